@@ -1,0 +1,1 @@
+"""Check what the caller passed, and turn it into arrays."""

@@ -1,0 +1,116 @@
+"""Read chosen columns of an array, a pandas frame or a polars frame as float64."""
+
+from __future__ import annotations
+
+import datetime
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.utils import check_array
+
+from nonparam_breaks._input.parameters import is_integer
+from nonparam_breaks._types import Array
+
+_NOT_NUMBERS = (str, bytes, datetime.date, datetime.time, datetime.timedelta, pd.Period)
+
+
+def is_polars(data: object) -> bool:
+    return type(data).__module__.partition(".")[0] == "polars"
+
+
+def as_table(X: Any) -> Any:
+    """X itself if it is a frame, or else a two-dimensional array."""
+    if isinstance(X, pd.DataFrame) or (is_polars(X) and hasattr(X, "columns")):
+        if 0 in X.shape:
+            raise ValueError(f"X has shape {X.shape}: it needs at least one row and one column.")
+        return X
+    if isinstance(X, np.ma.MaskedArray):
+        X = np.ma.filled(X.astype(float), np.nan)
+    if isinstance(X, list | tuple):
+        rows, X = X, np.array(X)
+        if X.dtype.kind in "US":  # One text column must not turn the numbers into text.
+            X = np.array(rows, dtype=object)
+    if len(getattr(X, "shape", ())) == 1:
+        raise ValueError(
+            "Expected a 2D X, with a column for each covariate, but got a 1D one. Reshape your "
+            "data with x.reshape(-1, 1) for an array, x.to_frame() for a Series, or df[['x']]."
+        )
+    return check_array(X, dtype=None, ensure_all_finite=False, input_name="X")
+
+
+def column_labels(table: Any) -> list[Any]:
+    return list(getattr(table, "columns", range(table.shape[1])))
+
+
+def select_columns(table: Any, wanted: Any, parameter: str = "covariates") -> list[int]:
+    """Positions of the columns that `wanted` gives by name or by position; None is all."""
+    labels = column_labels(table)
+    if wanted is None:
+        return list(range(len(labels)))
+    positions = []
+    for key in wanted if isinstance(wanted, Iterable) and not isinstance(wanted, str) else [wanted]:
+        if is_integer(key) and -len(labels) <= key < len(labels):
+            positions.append(int(key) % len(labels))
+        elif isinstance(key, str) and labels.count(key) == 1:
+            positions.append(labels.index(key))
+        else:
+            known = f", or one of the names {labels[:20]}" if hasattr(table, "columns") else ""
+            raise ValueError(
+                f"{parameter} has {key!r}, which does not pick out one column. Pass a position "
+                f"below {len(labels)}{known or ' (an array has no column names)'}."
+            )
+    if len(set(positions)) < len(positions):
+        raise ValueError(f"{parameter}={wanted!r} repeats a column. List each one once.")
+    return positions
+
+
+def read_covariates(table: Any, positions: list[int]) -> Array:
+    """A fresh array, with each column contiguous."""
+    labels, x = column_labels(table), np.empty((len(positions), table.shape[0]))
+    remedy = "Encode it as numbers, or leave it out by listing the columns to use in covariates=."
+    for row, j in zip(x, positions, strict=True):
+        if isinstance(table, pd.DataFrame):
+            column = table.iloc[:, j]
+        else:
+            column = table.to_series(j) if is_polars(table) else table[:, j]
+        row[:] = _numbers(column, f"Column {labels[j]!r} of X", remedy)
+    return x.T
+
+
+def read_response(y: Any) -> tuple[Array, str]:
+    """A fresh array of the values, and their name."""
+    if y is None:
+        raise ValueError(
+            "This estimator requires y to be passed, but the target y is None. Call fit(X, y); "
+            "for a single series with no covariate, use to_sktime()."
+        )
+    if isinstance(y, np.ma.MaskedArray):
+        y = np.ma.filled(y.astype(float), np.nan)
+    if not (isinstance(y, pd.Series | pd.DataFrame) or is_polars(y)):
+        y = np.asarray(y)
+    if len(y.shape) == 2 and y.shape[1] == 1:
+        y = y.iloc[:, 0] if isinstance(y, pd.DataFrame) else y[:, 0]
+    if len(y.shape) != 1:
+        raise ValueError(f"y must be one column, but has shape {y.shape}. Fit each one in turn.")
+    name = getattr(y, "name", None)
+    return _numbers(y, "y", "Convert it to numbers first."), "y" if name in (None, "") else str(
+        name
+    )
+
+
+def _numbers(column: Any, subject: str, remedy: str) -> Array:
+    values = column.to_numpy() if hasattr(column, "to_numpy") else column
+    if values.dtype.kind == "c":
+        raise ValueError(f"Complex data not supported: {subject} is complex. {remedy}")
+    if values.dtype.kind in "biuf":
+        return values.astype(np.float64)
+    if values.dtype.kind != "O" or any(
+        isinstance(value, _NOT_NUMBERS) and value is not pd.NaT for value in values
+    ):
+        raise ValueError(f"{subject} holds text or dates (dtype {column.dtype}). {remedy}")
+    try:
+        return np.where(pd.isna(values), np.nan, values).astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{subject} is not numeric: {error}. {remedy}") from error

@@ -1,0 +1,65 @@
+"""Check parameters, naming the one at fault and what it may be."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from nonparam_breaks._smoothing.kernels import KERNELS
+
+_Rule = tuple[Callable[[Any], bool], str]
+
+
+def is_integer(value: object) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def _is_between(value: Any, low: float, high: float) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and low < float(value) < high
+
+
+def _is_word(value: object, *words: str) -> bool:
+    return isinstance(value, str) and value in words
+
+
+def _one_of(words: Collection[str]) -> _Rule:
+    return lambda value: _is_word(value, *words), "one of " + ", ".join(map(repr, words))
+
+
+_RULES: dict[str, _Rule] = {
+    "moment": _one_of(("mean", "variance", "both")),
+    "method": _one_of(("scan", "cpfind")),
+    "kernel": _one_of(KERNELS),
+    "dependence": _one_of(("auto", "none")),
+    "nan_policy": _one_of(("raise", "omit")),
+    "alpha": (lambda v: _is_between(v, 0, 1), "a number strictly between 0 and 1"),
+    "bandwidth": (
+        lambda v: _is_word(v, "auto", "cv") or _is_between(v, 0, np.inf),
+        "'auto', 'cv' or a positive finite number",
+    ),
+    "min_segment_length": (
+        lambda v: _is_word(v, "auto") or (is_integer(v) and v >= 2),
+        "'auto' or an integer of at least 2",
+    ),
+    "max_breaks": (lambda v: v is None or (is_integer(v) and v >= 1), "None or a positive integer"),
+    "verbose": (lambda v: isinstance(v, Integral | np.bool_), "True or False"),
+    "equal_variance": (lambda v: isinstance(v, bool | np.bool_), "True or False"),
+}
+
+
+def check_parameters(**parameters: object) -> None:
+    for name, value in parameters.items():
+        holds, wanted = _RULES[name]
+        if not holds(value):
+            raise ValueError(f"The {name!r} parameter must be {wanted}; got {name}={value!r}.")
+
+
+def check_position(name: str, value: Any, count: int, things: str) -> int:
+    """An index into `count` things; negative ones count from the end."""
+    if not is_integer(value) or not -count <= value < count:
+        allowed = f"pass an integer from {-count} to {count - 1}" if count else "there are none"
+        raise ValueError(f"{name}={value!r} is not one of the {count} {things}: {allowed}.")
+    return int(value) % count

@@ -1,0 +1,1 @@
+"""Kernel estimates of the conditional mean and spread, on standardised arrays."""

@@ -1,0 +1,134 @@
+"""The centre of y given several covariates: linear terms, plus the curves that earn a place."""
+
+from __future__ import annotations
+
+from itertools import combinations
+
+import numpy as np
+
+from nonparam_breaks._smoothing.curves import Term, bilinear_weights
+from nonparam_breaks._smoothing.ranks import quantile, quantile_cells
+from nonparam_breaks._smoothing.smoother import Smoother
+from nonparam_breaks._types import Array
+
+MAX_INTERACTING_COLUMNS = 10
+_SWEEPS = 6
+_LINEAR_REACH = 20.0  # Robust standard deviations beyond which x gains no leverage.
+
+
+class _Curve:
+    """A kernel term in one column."""
+
+    def __init__(self, column: int, smoother: Smoother) -> None:
+        self.columns: tuple[int, ...] = (column,)
+        self.knots: tuple[Array, ...] = (smoother.knots,)
+        self.smooth, self.at_rows = smoother.local_linear, smoother.at_rows
+        self.cost = smoother.degrees_of_freedom()
+
+
+class _Surface:
+    """An interaction of two columns: ridge regression on a bilinear grid."""
+
+    def __init__(self, x: Array, columns: tuple[int, int]) -> None:
+        levels = np.linspace(0, 1, int(np.clip(len(x) ** 0.28, 3, 16)))
+        levels = (1 - np.cos(np.pi * levels)) / 2  # Closer in the tails, where x is sparse.
+        self.columns: tuple[int, ...] = columns
+        self.knots = tuple(
+            np.unique(np.quantile(x[:, j], levels, method="nearest")) for j in columns
+        )
+        self._corners, self._weights = bilinear_weights(x[:, columns], self.knots)
+        self.cost = size = len(self.knots[0]) * len(self.knots[1])
+        gram = sum(
+            np.bincount((node * size + self._corners).ravel(), (w * self._weights).ravel(), size**2)
+            for node, w in zip(self._corners, self._weights, strict=True)
+        )
+        self._inverse = np.linalg.inv(np.reshape(gram, (size, size)) + 0.02 * np.eye(size))
+
+    def smooth(self, values: Array) -> Array:
+        sums = np.bincount(self._corners.ravel(), (self._weights * values).ravel(), self.cost)
+        return self._inverse @ sums
+
+    def at_rows(self, values: Array) -> Array:
+        return (values[self._corners] * self._weights).sum(axis=0)
+
+
+def fit_additive(
+    x: Array, y: Array, smoothers: dict[int, Smoother], robust: bool
+) -> tuple[float, list[Term], Array]:
+    """Backfit; return the level, the terms and the fitted values."""
+    columns = list(smoothers)
+    middle = np.median(x[:, columns], axis=0)
+    design = np.clip(x[:, columns] - middle, -_LINEAR_REACH, _LINEAR_REACH)
+    ends, origin = np.array([design.min(axis=0), design.max(axis=0)]), design.mean(axis=0)
+    design -= origin
+    gram = design.T @ design
+    crowding = 1e-9 + (len(columns) / len(y)) ** 4
+    inverse = np.linalg.inv(gram + np.diag(crowding * np.diag(gram) + 1e-12))
+
+    def tamed(residual: Array) -> Array:
+        limit = 1.5 * quantile(np.abs(residual), 0.75) if robust else np.inf
+        return np.clip(residual, -limit, limit)
+
+    level, slopes = quantile(y, 0.5), np.zeros(len(columns))
+    residual = y - level
+    waiting: list[_Curve | _Surface] = [_Curve(j, smoothers[j]) for j in columns]
+    chosen: dict[_Curve | _Surface, Array] = {}
+    for sweep in range(_SWEEPS):
+        for _ in range(2):
+            working = tamed(residual)
+            shift, step = float(working.mean()), inverse @ (design.T @ working)
+            level, slopes, residual = level + shift, slopes + step, residual - shift - design @ step
+        if sweep in (2, 3):
+            effect = np.abs(slopes) * design.std(axis=0)
+            for term, values in chosen.items():
+                effect[[columns.index(j) for j in term.columns]] += term.at_rows(values).std()
+            leading = sorted(columns[i] for i in np.argsort(-effect)[:MAX_INTERACTING_COLUMNS])
+            known = {term.columns for term in [*chosen, *waiting]}
+            pairs = _interacting_pairs(x, tamed(residual), leading)
+            waiting += [_Surface(x, pair) for pair in pairs if pair not in known]
+        for term in [*chosen, *waiting]:
+            working = tamed(residual)
+            if term in chosen and robust:  # Smoothing the residual alone removes bias too.
+                step = term.smooth(working)
+            elif term in chosen:
+                step = term.smooth(working + term.at_rows(chosen[term])) - chosen[term]
+            else:
+                step = term.smooth(working)
+                if not earns_place(working, term.at_rows(step), term.cost):
+                    continue
+                waiting.remove(term)
+            chosen[term] = chosen.get(term, 0.0) + step
+            residual = residual - term.at_rows(step)
+
+    terms = [
+        Term((j,), (ends[:, i] + middle[i],), slopes[i] * (ends[:, i] - origin[i]))
+        for i, j in enumerate(columns)
+    ]
+    terms += [
+        Term(term.columns, term.knots, values.reshape([len(k) for k in term.knots]))
+        for term, values in chosen.items()
+    ]
+    return level, terms, y - residual
+
+
+def earns_place(values: Array, fitted: Array, cost: float) -> bool:
+    """Whether `fitted` explains clearly more of `values` than `cost` parameters do by chance."""
+    left = float(np.square(values - fitted).sum())
+    return (float(np.square(values).sum()) - left) * (len(values) - cost) > (2 * cost + 4) * left
+
+
+def _interacting_pairs(x: Array, residual: Array, columns: list[int]) -> list[tuple[int, int]]:
+    """The few pairs whose product, or four-by-four table, best explains the residual."""
+    cells = {j: quantile_cells(x[:, j], 4) for j in columns}
+    centred = {j: cells[j] - cells[j].mean() for j in columns}
+    noise = float(np.square(residual).mean()) + 1e-300
+    found = []
+    for j, k in combinations(columns, 2):
+        table, product = 4 * cells[j] + cells[k], centred[j] * centred[k]
+        product -= product.mean()
+        by_table = (np.bincount(table, residual) ** 2 / np.maximum(np.bincount(table), 1)).sum()
+        by_product = (product * residual).sum() ** 2 / (np.square(product).sum() + 1e-12)
+        excess = max(by_table / noise - 28, by_product / noise - 10)
+        if excess > 0:
+            found.append((excess, (j, k)))
+    return [pair for _, pair in sorted(found, reverse=True)[: max(1, min(len(x) // 150, 6))]]

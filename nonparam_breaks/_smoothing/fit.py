@@ -1,0 +1,147 @@
+"""Fit the centre and the spread of y given x over one stretch of rows."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from nonparam_breaks._smoothing.additive import earns_place, fit_additive
+from nonparam_breaks._smoothing.curves import Curves, Term
+from nonparam_breaks._smoothing.kernels import Smoothing
+from nonparam_breaks._smoothing.ranks import quantile
+from nonparam_breaks._smoothing.smoother import Smoother
+from nonparam_breaks._types import Array
+
+NOISE_FLOOR = 1e-9  # In robust standard deviations of y: anything smaller is rounding.
+_HUBER = 2.0  # In median absolute residuals.
+_WIDENING = 2.0
+_NARROWINGS = (1, 3, 9)
+_GROSS = 10.0  # In 98th percentiles of the absolute deviation.
+
+
+class Fit(NamedTuple):
+    """Curves, with their values at the rows and the smoother of each varying column.
+
+    `rough` says that the curve has detail which is large beside the noise.
+    """
+
+    curves: Curves
+    centre: Array
+    spread: Array
+    smoothers: dict[int, Smoother]
+    rough: bool = False
+
+
+def fit_moments(x: Array, y: Array, smoothing: Smoothing) -> Fit:
+    """The kernel mean and standard deviation, after capping gross outliers."""
+    smoothers, y = _smoothers(x, smoothing), cap_gross_outliers(y)
+    if len(smoothers) > 1:
+        level, terms, centre = fit_additive(x, y, smoothers, robust=False)
+    else:
+        level, terms = float(y.mean()), []
+        centre = np.full(len(y), level)
+        for column, smoother in smoothers.items():
+            curve = smoother.local_linear(y - level)
+            terms.append(Term((column,), (smoother.knots,), curve))
+            centre += smoother.at_rows(curve)
+    variance, factors, at_rows = _fit_size(np.square(y - centre) + NOISE_FLOOR**2, smoothers)
+    factors = [factor._replace(values=np.sqrt(factor.values)) for factor in factors]
+    return Fit(Curves(level, terms, variance**0.5, factors), centre, np.sqrt(at_rows), smoothers)
+
+
+def fit_robust(x: Array, y: Array, smoothing: Smoothing) -> Fit:
+    """A Huber centre with little smoothing bias, and the mean capped distance from it."""
+    smoothers, rough = _smoothers(x, smoothing), False
+    if len(smoothers) == 1:
+        ((column, smoother),) = smoothers.items()
+        for narrowing in _NARROWINGS:
+            if narrowing > 1:
+                smoother = Smoother(
+                    x[:, column], replace(smoothing, bandwidth=smoothing.bandwidth / narrowing)
+                )
+            curve, limit, smoothers[column] = _huber_curve(smoother, y)
+            centre = smoother.at_rows(curve)
+            if not _follows_x((y - centre)[smoother.order]):
+                break
+            rough = True
+        level, terms = 0.0, [Term((column,), (smoother.knots,), curve)]
+        size = np.minimum(np.abs(y - centre), 2.5 * limit)
+    else:
+        if smoothers:
+            level, terms, centre = fit_additive(x, y, smoothers, robust=True)
+        else:
+            level, terms = quantile(y, 0.5), []
+            centre = np.full(len(y), level)
+        size = np.abs(y - centre)
+        size = np.minimum(size, 2.5 * _HUBER * quantile(size, 0.6))
+    scale, factors, spread = _fit_size(size + NOISE_FLOOR, smoothers)
+    return Fit(Curves(level, terms, scale, factors), centre, spread, smoothers, rough)
+
+
+def cap_gross_outliers(y: Array) -> Array:
+    """Pull in the values, such as a stray 1e12, that would swamp any average."""
+    centre = quantile(y, 0.5)
+    distance = np.abs(y - centre)
+    others = distance[distance > 0]
+    if len(others) < 3:
+        return y
+    limit = _GROSS * quantile(others, min(0.98, 1 - 2 / len(others)))
+    usual = distance <= limit
+    return y if usual.all() else np.clip(y, y[usual].min(), y[usual].max())
+
+
+def _smoothers(x: Array, smoothing: Smoothing) -> dict[int, Smoother]:
+    return {
+        j: Smoother(column, smoothing)
+        for j, column in enumerate(x.T)
+        if column.min() < column.max()
+    }
+
+
+def _huber_curve(smoother: Smoother, y: Array) -> tuple[Array, Array, Smoother]:
+    """The curve, each row's limit on its residual, and the narrowest smoother needed.
+
+    Local medians are smoothed with a wide kernel. Smoothing the residuals again
+    takes out most of the bias; the narrow kernel is used only if some remains.
+    """
+    wide = smoother.widened(_WIDENING)
+    centre = smoother.at_rows(smoother.local_median(y))
+    residual = y - centre
+    limit = _HUBER * smoother.at_rows(smoother.local_median(np.abs(residual)))
+    curve = wide.local_linear(centre + residual.clip(-limit, limit))
+
+    def pull(curve: Array) -> Array:
+        return (y - smoother.at_rows(curve)).clip(-limit, limit)
+
+    for _ in range(2):
+        curve = curve + wide.local_linear(pull(curve))
+    left, unit = pull(curve), limit + NOISE_FLOOR
+    step = smoother.at_rows(smoother.local_linear(left))
+    if not earns_place(left / unit, step / unit, smoother.degrees_of_freedom() / 2):
+        return curve, limit, wide
+    curve = smoother.local_linear(centre + residual.clip(-limit, limit))
+    for _ in range(3):
+        curve = curve + smoother.local_linear(pull(curve))
+    return curve, limit, smoother
+
+
+def _follows_x(ordered: Array) -> bool:
+    """Whether residuals in order of x keep their sign, as when bias outweighs the noise."""
+    above = ordered > 0
+    return np.count_nonzero(above[1:] != above[:-1]) < 0.45 * len(above) - len(above) ** 0.5
+
+
+def _fit_size(size: Array, smoothers: dict[int, Smoother]) -> tuple[float, list[Term], Array]:
+    """Model positive values as a scale times one Nadaraya-Watson factor a column."""
+    scale, factors = float(size.mean()), []
+    fitted = np.full(len(size), scale)
+    for column, smoother in smoothers.items():
+        ratio = size / fitted
+        curve = smoother.local_constant(ratio)
+        factor = np.maximum(smoother.at_rows(curve), curve.min())
+        if len(smoothers) == 1 or earns_place(ratio - 1, factor - 1, smoother.degrees_of_freedom()):
+            factors.append(Term((column,), (smoother.knots,), curve))
+            fitted *= factor
+    return scale, factors, fitted

@@ -1,0 +1,121 @@
+"""Binned kernel smoothing along one covariate, in time linear in the rows."""
+
+from __future__ import annotations
+
+from copy import copy
+
+import numpy as np
+from scipy.special import ndtr
+
+from nonparam_breaks._smoothing.kernels import Smoothing
+from nonparam_breaks._types import Array
+
+MIN_WINDOW_ROWS = 16
+_KNOTS_PER_BANDWIDTH = 2.5
+_MAX_EVEN_KNOTS = 160
+_KNOT_QUANTILES = np.r_[0, ndtr(np.linspace(-3.2, 3.2, 15)), 1]
+
+
+class Smoother:
+    """Maps values at the rows to a kernel estimate at a few dozen knots.
+
+    Rows are pooled into the bins between knots, so the kernel is evaluated on a
+    knots-by-bins matrix, once, whatever is smoothed afterwards. Windows widen
+    where x is sparse. Between knots a curve is linear.
+    """
+
+    def __init__(self, x: Array, smoothing: Smoothing) -> None:
+        self.order = np.argsort(x)
+        self.sorted_x = ordered = x[self.order]
+        self.knots = knots = _place_knots(ordered, smoothing.bandwidth)
+        self._first_row = first = ordered.searchsorted(knots)
+        self._counts = counts = np.append(first[1:], len(x)) - first
+        self._bin = np.empty(len(x), dtype=np.intp)
+        self._bin[self.order] = np.arange(len(knots)).repeat(counts)
+        offset = x - knots[self._bin]
+        self._gaps = np.append(knots[1:] - knots[:-1], 1.0)
+        self._fraction = offset / self._gaps[self._bin]
+
+        self._lean = self._bin_means(offset)
+        self._least_radius = np.maximum(self._neighbour_radius(), 4 * self._lean)
+        self._smoothing = smoothing
+        self._constant, self._linear = self._weights(smoothing.bandwidth)
+
+    def widened(self, factor: float) -> Smoother:
+        """The same knots with a wider kernel."""
+        wide = copy(self)
+        wide._constant, wide._linear = self._weights(factor * self._smoothing.bandwidth)
+        return wide
+
+    def local_linear(self, values: Array) -> Array:
+        return self._linear @ self._bin_means(values)
+
+    def local_constant(self, values: Array) -> Array:
+        """Nadaraya-Watson: positive wherever the values are."""
+        return self._constant @ self._bin_means(values)
+
+    def local_median(self, values: Array) -> Array:
+        """Median of the rows nearest each knot: rough, but no outlier moves it."""
+        n = len(values)
+        width = min(max(2 * n // len(self.knots), MIN_WINDOW_ROWS - 1), 101, n)
+        middle = self._first_row + np.where(self._is_atom(), self._counts // 2, 0)
+        start = np.minimum(np.maximum(middle - width // 2, 0), n - width)
+        windows = values[self.order[start[:, None] + np.arange(width)]]
+        windows.sort(axis=1)
+        return (windows[:, width // 2] + windows[:, (width - 1) // 2]) / 2
+
+    def at_rows(self, curve: Array) -> Array:
+        """Interpolate a curve from the knots to the rows."""
+        step = np.zeros(len(curve))
+        step[:-1] = curve[1:] - curve[:-1]
+        values = step[self._bin]
+        values *= self._fraction
+        values += curve[self._bin]
+        return values
+
+    def degrees_of_freedom(self) -> float:
+        return float(np.trace(self._linear) + np.trace(self._linear, offset=-1)) / 2 + 0.5
+
+    def _weights(self, bandwidth: float) -> tuple[Array, Array]:
+        """Knots-by-bins weights of the local constant and the local linear estimate."""
+        distance = (self.knots + self._lean) - self.knots[:, None]
+        radius = np.maximum(self._least_radius, bandwidth)[:, None]
+        weights = self._smoothing.weight(distance / radius) * self._counts
+        weights /= weights.sum(axis=1, keepdims=True)
+        middle = (weights * distance).sum(axis=1, keepdims=True)
+        distance -= middle
+        lever = weights * distance
+        # The ridge steadies the slope in a window of one bin. It grows with the bandwidth
+        # so that, as for Nadaraya-Watson, a very wide window gives a flat curve.
+        ridge = min(self._smoothing.bandwidth, 1e9) ** 4 / 256 + 1e-12
+        slope = middle / ((lever * distance).sum(axis=1, keepdims=True) + ridge)
+        return weights, weights - lever * slope
+
+    def _is_atom(self) -> Array:
+        """Whether each bin holds a single value of x."""
+        return self.sorted_x[self._first_row + self._counts - 1] == self.knots
+
+    def _bin_means(self, values: Array) -> Array:
+        return np.bincount(self._bin, values, len(self.knots)) / self._counts
+
+    def _neighbour_radius(self) -> Array:
+        """A radius around each knot that takes in MIN_WINDOW_ROWS rows."""
+        n = len(self.sorted_x)
+        width = min(2 * MIN_WINDOW_ROWS, n)
+        start = np.minimum(np.maximum(self._first_row - MIN_WINDOW_ROWS, 0), n - width)
+        distance = np.abs(self.sorted_x[start[:, None] + np.arange(width)] - self.knots[:, None])
+        distance.sort(axis=1)
+        return 1.1 * distance[:, min(MIN_WINDOW_ROWS, n) - 1]
+
+
+def _place_knots(ordered: Array, bandwidth: float) -> Array:
+    """Observed values: evenly spaced over the bulk of x, and at quantiles for its tails."""
+    n = len(ordered)
+    low, high = float(ordered[n // 100]), float(ordered[-1 - n // 100])
+    count = (
+        int(min((high - low) * _KNOTS_PER_BANDWIDTH / max(bandwidth, 1e-12), _MAX_EVEN_KNOTS)) + 1
+    )
+    even = ordered.searchsorted(low + (high - low) / count * np.arange(count))
+    quantiles = np.rint(_KNOT_QUANTILES * (n - 1)).astype(np.intp)
+    knots = np.sort(ordered[np.concatenate([even, quantiles])])
+    return knots[np.append(True, knots[1:] > knots[:-1])]

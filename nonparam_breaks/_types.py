@@ -1,0 +1,8 @@
+"""Type names shared by every layer."""
+
+from typing import Any, Literal, TypeAlias
+
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Moment: TypeAlias = Literal["mean", "variance", "both"]
