@@ -1,0 +1,73 @@
+"""Pointwise intervals and simultaneous bands along one covariate."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr, stdtrit
+
+from nonparam_breaks._methods.cpfind.comparison import Split, Stretch, critical_value, mean_error
+from nonparam_breaks._methods.cpfind.estimates import estimate, widened_for
+from nonparam_breaks._smoothing.kernels import Smoothing
+from nonparam_breaks._types import Array
+
+_POINTS = 40
+
+
+class Band(NamedTuple):
+    """A curve with its uncertainty, at the values of x that have enough rows nearby.
+
+    Attributes
+    ----------
+    x, estimate : ndarray
+        The curve.
+    pointwise_low, pointwise_high : ndarray
+        An interval for each point taken alone.
+    low, high : ndarray
+        A band for all the points at once.
+    """
+
+    x: Array
+    estimate: Array
+    pointwise_low: Array
+    pointwise_high: Array
+    low: Array
+    high: Array
+
+
+def difference_band(
+    x: Array, y: Array, split: int, column: int, moment: str, smoothing: Smoothing, alpha: float
+) -> Band:
+    """The mean, or the variance, after the split less that before it."""
+    along = x[:, column]
+    grid, left, right = Split(Stretch(x, y, smoothing), split).sides(along, _fine_grid(along))
+    if moment == "mean":
+        return _band(grid, right.mean - left.mean, *mean_error(left, right, False), alpha)
+    error = np.sqrt(sum(side.nu * side.noise**2 / side.rows for side in (left, right)))
+    df = np.minimum(left.rows, right.rows)
+    return _band(grid, right.variance - left.variance, error, df, alpha)
+
+
+def variance_band(x: Array, y: Array, column: int, smoothing: Smoothing, alpha: float) -> Band:
+    """One regime's variance. The band is set on the log scale, so it stays positive."""
+    along, residual = x[:, column], Stretch(x, y, smoothing).y
+    grid = _fine_grid(along)
+    found = estimate(along, residual, residual, grid, widened_for(smoothing, len(y)))
+    usable = found.variance > 0
+    found = found.at(usable)
+    error = np.sqrt(found.nu / found.rows)
+    logs = _band(grid[usable], np.log(found.variance), error, found.rows, alpha)
+    return Band(logs.x, *(np.exp(values) for values in logs[1:]))
+
+
+def _fine_grid(x: Array) -> Array:
+    return np.unique(np.quantile(x, ndtr(np.linspace(-2.6, 2.6, _POINTS)), method="nearest"))
+
+
+def _band(grid: Array, value: Array, error: Array, df: Array, alpha: float) -> Band:
+    """Neighbouring points are correlated, so counting them all errs on the wide side."""
+    one, every = (
+        error * stdtrit(df, ndtr(critical_value(points, alpha))) for points in (1, len(grid))
+    )
+    return Band(grid, value, value - one, value + one, value - every, value + every)

@@ -1,0 +1,71 @@
+"""Jackknife Nadaraya-Watson estimates at points of one covariate, with what they weigh."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from nonparam_breaks._smoothing.kernels import JACKKNIFE_REACH, Smoothing
+from nonparam_breaks._types import Array
+
+MIN_EFFECTIVE_ROWS = 8.0
+_ROWS_PER_BANDWIDTH = 40.0
+_KURTOSIS_PRIOR_ROWS = 10.0
+
+
+class Estimates(NamedTuple):
+    """A value a grid point. `rows` is (Σ K*)² / Σ K*², about n b f(x) / phi(K*), or 0 if too few.
+
+    The mean has variance `noise / rows`; the variance, `nu * variance² / rows`.
+    """
+
+    rows: Array
+    mean: Array
+    noise: Array
+    variance: Array
+    nu: Array
+
+    def at(self, points: Array) -> Estimates:
+        return Estimates(*(values[points] for values in self))
+
+
+def widened_for(smoothing: Smoothing, rows: int) -> Smoothing:
+    """At least wide enough for the central window of `rows` rows to be usable."""
+    return Smoothing(max(smoothing.bandwidth, _ROWS_PER_BANDWIDTH / rows), smoothing.kernel)
+
+
+def coarse_grid(x: Array, bandwidth: float) -> Array:
+    """Points two bandwidths apart, from the median outwards, each moved to an observed x."""
+    ordered = np.sort(x)
+    steps = (ordered - ordered[len(x) // 2]) / (2 * bandwidth)
+    wanted, counts = np.unique(np.rint(steps), return_counts=True)
+    wanted = wanted[counts >= MIN_EFFECTIVE_ROWS]
+    above = steps.searchsorted(wanted).clip(1, len(x) - 1)
+    nearest = above - (wanted - steps[above - 1] < steps[above] - wanted)
+    return np.unique(ordered[nearest])
+
+
+def windows(x: Array, grid: Array, reach: float) -> Iterator[Array]:
+    """The rows within `reach` of each grid point."""
+    order = np.argsort(x)
+    ordered = x[order]
+    lows, highs = ordered.searchsorted(grid - reach), ordered.searchsorted(grid + reach, "right")
+    return (order[low:high] for low, high in zip(lows, highs, strict=True))
+
+
+def estimate(x: Array, y: Array, residual: Array, grid: Array, smoothing: Smoothing) -> Estimates:
+    """Smooth `y` for the mean, and the squares of `residual` for the variance."""
+    table = np.zeros((len(Estimates._fields), len(grid)))
+    for k, rows in enumerate(windows(x, grid, JACKKNIFE_REACH * smoothing.bandwidth)):
+        weight = smoothing.jackknife_weight((x[rows] - grid[k]) / smoothing.bandwidth)
+        total, heft = weight.sum(), weight * weight
+        if total <= 0 or (count := total**2 / heft.sum()) < MIN_EFFECTIVE_ROWS:
+            continue
+        squares = np.square(residual[rows]) * (count / (count - 1))
+        variance, noise = (weight * squares).sum() / total, np.average(squares, weights=heft)
+        nu = np.average(np.square(squares / noise - 1), weights=heft) if noise > 0 else 2.0
+        nu = (count * nu + _KURTOSIS_PRIOR_ROWS * 2) / (count + _KURTOSIS_PRIOR_ROWS)
+        table[:, k] = count, (weight * y[rows]).sum() / total, noise, variance, nu
+    return Estimates(*table)

@@ -1,0 +1,68 @@
+"""The paper's method as the search sees it."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from nonparam_breaks._methods.base import NO_EVIDENCE, PROFILE_POINTS, Evidence, Location
+from nonparam_breaks._methods.cpfind.argmax import best_split, studentised_differences
+from nonparam_breaks._methods.cpfind.comparison import Split, Stretch
+from nonparam_breaks._methods.location.likelihood import Noise
+from nonparam_breaks._methods.location.locator import locate
+from nonparam_breaks._methods.stretches import Stretches
+from nonparam_breaks._types import Array, Moment
+
+_END_ROWS = 32
+_END_SHARE = 0.02  # Of alpha, for each end: the midpoint test is blind there.
+
+
+class CPFind:
+    def __init__(self, stretches: Stretches, moment: Moment, min_length: int) -> None:
+        self.stretches, self.moment, self.min_length = stretches, moment, min_length
+        self._latest: dict[tuple[int, int], Stretch] = {}
+
+    def test(self, start: int, stop: int) -> Evidence:
+        """Compare the two halves; for the whole series, also each end with the rest."""
+        middle = self.retest(start, (start + stop) // 2, stop)
+        end = max(_END_ROWS, self.min_length)
+        if stop - start < self.stretches.n or stop - start < 4 * end:
+            return middle
+        shares = [(middle, 1 - 2 * _END_SHARE)]
+        shares += [(self.retest(start, s, stop), _END_SHARE) for s in (start + end, stop - end)]
+        log_p, statistic = min((e.log_pvalue - math.log(share), e.statistic) for e, share in shares)
+        return Evidence(statistic, min(log_p, 0.0))
+
+    def propose(self, start: int, stop: int) -> list[int]:
+        return [start + best_split(self._stretch(start, stop), self.moment, self.min_length)]
+
+    def retest(self, start: int, split: int, stop: int) -> Evidence:
+        """Holm's first step decides: the smaller p-value, at half the level."""
+        if self.stretches.is_exact(start, stop):
+            return NO_EVIDENCE
+        sides = Split(self._stretch(start, stop), split - start)
+        tests = [] if self.moment == "variance" else [sides.mean_test()]
+        tests += [] if self.moment == "mean" else [sides.variance_test()]
+        best = min(tests, key=lambda test: test.log_pvalue)
+        return Evidence(best.statistic, min(best.log_pvalue + math.log(len(tests)), 0.0))
+
+    def locate(self, start: int, split: int, stop: int) -> Location:
+        """The argmax sees the rows of one window; the likelihood then brings in the rest."""
+        return locate(
+            self.stretches, start, self.propose(start, stop)[0], stop, self.moment, Noise()
+        )
+
+    def profile(self) -> Array:
+        n = self.stretches.n
+        spans = min(PROFILE_POINTS, n)
+        middles, largest = (np.arange(spans) + 0.5) * n / spans, np.zeros(spans)
+        for splits, differences in studentised_differences(self._stretch(0, n), self.moment):
+            largest = np.maximum(largest, np.interp(middles, splits, differences))
+        return largest
+
+    def _stretch(self, start: int, stop: int) -> Stretch:
+        if (start, stop) not in self._latest:
+            data, rows = self.stretches, slice(start, stop)
+            self._latest = {(start, stop): Stretch(data.x[rows], data.untied[rows], data.smoothing)}
+        return self._latest[start, stop]

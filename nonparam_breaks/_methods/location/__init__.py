@@ -1,0 +1,1 @@
+"""Where a break is, how sure that is, and which moment changed."""

@@ -1,0 +1,39 @@
+"""Say which moment changed at a known split."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import logsumexp
+
+from nonparam_breaks._methods.contrasts import cell_sums, compare, square_dispersion, surprise
+from nonparam_breaks._methods.scores import CELLS, Scores
+from nonparam_breaks._smoothing.ranks import normal_scores
+from nonparam_breaks._types import Array, Moment
+
+_CHANGED = -np.log(0.005)
+_RESOLUTIONS = 2 ** np.arange(5)
+# Row r of the k-th matrix adds up the finest cells that make cell r of resolution k.
+_MERGE = np.arange(CELLS)[:, None] == np.arange(CELLS) * _RESOLUTIONS[:, None, None] // CELLS
+
+
+def name_moment(scores: Scores, residual: Array, split: int) -> Moment:
+    """`residual` is from each side's own curve, or a change of mean would look like spread."""
+    spread = normal_scores(residual, scores.cells[-1] // 2 if scores.cells else None)
+    mean = _surprise(scores, split, "mean")
+    variance = _surprise(scores._replace(z=spread), split, "variance")
+    if min(mean, variance) > _CHANGED:
+        return "both"
+    return "mean" if mean >= variance else "variance"
+
+
+def _surprise(scores: Scores, split: int, moment: str) -> float:
+    """-log of the harmonic mean p-value over axes and resolutions."""
+    n, terms = len(scores.z), []
+    side, dispersion = CELLS * (np.arange(n) >= split), square_dispersion(scores.z)
+    for axis in scores.cells or [np.zeros(n, dtype=np.int16)]:
+        sums = cell_sums(scores.z, axis + side, 2 * CELLS).reshape(3, 2, CELLS)
+        merged = np.einsum("isc,krc->isrk", sums, _MERGE)
+        statistic, df = compare(merged[:, 0], merged[:, 1], dispersion, moment).any_shape()
+        df = np.maximum(df, 1)
+        terms.append(surprise(np.maximum(statistic[0], df + 1), df))
+    return float(logsumexp(terms) - np.log(np.size(terms)))

@@ -1,0 +1,1 @@
+"""The default method: a multiscale scan of conditional rank scores."""

@@ -1,0 +1,95 @@
+"""Turn a stretch of rows into scores that, with no break, are alike at every x."""
+
+from __future__ import annotations
+
+import zlib
+from typing import NamedTuple
+
+import numpy as np
+
+from nonparam_breaks._smoothing.fit import NOISE_FLOOR, Fit
+from nonparam_breaks._smoothing.ranks import normal_scores, quantile, quantile_cells
+from nonparam_breaks._types import Array
+
+CELLS = 16
+_MIN_GROUP_ROWS = 40
+_STRONG_SKEW = 0.4  # Kelly's measure; 0.46 for exponential noise.
+
+
+class Scores(NamedTuple):
+    """A standard normal score a row, and the row's quantile cell along each axis.
+
+    `skew` is 1 or -1 if the noise has one long tail, upwards or downwards.
+    """
+
+    z: Array
+    cells: list[Array]
+    skew: int = 0
+
+    def part(self, start: int, stop: int) -> Scores:
+        return Scores(self.z[start:stop], [axis[start:stop] for axis in self.cells])
+
+
+class Dither(NamedTuple):
+    """Reproducible noise: `ties` separates equal values of y; `unit` is uniform on ±1/2."""
+
+    ties: Array
+    unit: Array
+
+
+def make_dither(y: Array) -> Dither:
+    """Spread each tied value over the gap to its nearest neighbour.
+
+    The seed comes from the data, and not from its units: a fixed sequence would
+    give every series of one length the same luck.
+    """
+    seed = zlib.crc32(np.packbits([y > quantile(y, 0.5), y < quantile(y, 0.5)]).tobytes())
+    unit = np.random.default_rng(seed).random(len(y)) - 0.5
+    values, counts = np.unique(y, return_counts=True)
+    ties = np.zeros(len(y))
+    if 1 < len(values) < len(y):
+        gaps = np.diff(values)
+        width = np.minimum(np.append(gaps, np.inf), np.append(np.inf, gaps)) * (counts > 1)
+        ties = unit * width[values.searchsorted(y)]
+    return Dither(ties, unit)
+
+
+def rank_scores(x: Array, residual: Array, fit: Fit) -> Scores:
+    """Rank the standardised residuals among rows with a similar x.
+
+    Whatever the fit missed, or the shape of the noise owes to x, is nearly the
+    same within a group, so it cannot pass for a break when x drifts.
+    """
+    n = len(residual)
+    axes = [(x[:, j], smoother.order) for j, smoother in fit.smoothers.items()]
+    if len(axes) > 1:
+        axes.append((fit.centre, np.argsort(fit.centre)))
+    standardised = residual / fit.spread
+    low, middle, high = np.sort(standardised)[[n // 10, n // 2, n - 1 - n // 10]]
+    lopsided = (high - middle) - (middle - low)
+    skew = int(np.sign(lopsided)) if abs(lopsided) > _STRONG_SKEW * (high - low) else 0
+    if not axes:
+        return Scores(normal_scores(standardised), [], skew)
+    count = max(1, min(n // _MIN_GROUP_ROWS, int(n**0.5 / 3.5)))
+    if fit.rough:
+        count = max(count, min(2 * n // _MIN_GROUP_ROWS, int(2 * n**0.5)))
+    groups = quantile_cells(axes[-1][0], count, axes[-1][1])
+    cells = [quantile_cells(values, CELLS, order) for values, order in axes]
+    return Scores(normal_scores(standardised, groups), cells, skew)
+
+
+def resolution(fit: Fit) -> Array | float:
+    """How far the fitted centre may be off at each row, judged by how it bends at its knots.
+
+    Residuals are blurred by this much. That is negligible beside any real noise,
+    but keeps smoothing error from being ranked when there is none.
+    """
+    blur: Array | float = 100 * NOISE_FLOOR
+    for term in fit.curves.terms:
+        if len(term.columns) == 1 and len(term.values) > 2:
+            knots, values = term.knots[0], term.values
+            share = (knots[1:-1] - knots[:-2]) / (knots[2:] - knots[:-2])
+            bend = np.abs(values[1:-1] - values[:-2] - share * (values[2:] - values[:-2]))
+            bend = np.concatenate([bend[:1], bend, bend[-1:]])
+            blur = blur + 2 * fit.smoothers[term.columns[0]].at_rows(bend)
+    return blur
