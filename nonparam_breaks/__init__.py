@@ -1,0 +1,35 @@
+"""Find when the relation between y and X changed, assuming no form for it."""
+
+from nonparam_breaks import datasets, metrics
+from nonparam_breaks._estimator import ConditionalMomentBreakDetector
+from nonparam_breaks._many import ManySeriesResult, detect_many
+from nonparam_breaks._methods.cpfind.bands import Band
+from nonparam_breaks._results.cautions import ReliabilityWarning
+from nonparam_breaks._split_tests import (
+    BreakTestResult,
+    JointTestResult,
+    joint_break_test,
+    mean_break_test,
+    mean_difference,
+    variance_break_test,
+    variance_difference,
+)
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Band",
+    "BreakTestResult",
+    "ConditionalMomentBreakDetector",
+    "JointTestResult",
+    "ManySeriesResult",
+    "ReliabilityWarning",
+    "datasets",
+    "detect_many",
+    "joint_break_test",
+    "mean_break_test",
+    "mean_difference",
+    "metrics",
+    "variance_break_test",
+    "variance_difference",
+]

@@ -1,0 +1,300 @@
+"""The scikit-learn estimator. Pickles name this module and class: neither may move."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, TransformerMixin, clone
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted, validate_data
+from tqdm.auto import tqdm
+
+from nonparam_breaks._frames import output_names, with_segment
+from nonparam_breaks._input.columns import as_table
+from nonparam_breaks._input.parameters import check_parameters, check_position
+from nonparam_breaks._input.sample import read_checked, read_sample
+from nonparam_breaks._results import storage
+from nonparam_breaks._results.cautions import ReliabilityWarning
+from nonparam_breaks._results.findings import Findings, find
+from nonparam_breaks._results.labelling import label_rows, positional_labels
+from nonparam_breaks._results.summary import Summary
+from nonparam_breaks._results.tables import breaks_table
+from nonparam_breaks._search.detect import AUTO_MIN_LENGTH, PASSES, Settings
+from nonparam_breaks._smoothing.bandwidth import choose_smoothing
+from nonparam_breaks._types import Array, Moment
+
+if TYPE_CHECKING:
+    from nonparam_breaks.sktime_adapter import SktimeBreakDetector
+
+_DERIVED = ("change_points_", "labels_", "breaks_", "tests_", "pvalue_", "bandwidth_")
+
+
+class ConditionalMomentBreakDetector(TransformerMixin, BaseEstimator):
+    """Find the times at which the relation between y and X changed.
+
+    In ``y = mu(X) + sigma(X) * noise``, a break is a time at which the curve ``mu``
+    or ``sigma`` changes. A change in where X lies is not one. Rows are in time order.
+
+    Parameters
+    ----------
+    moment : {"both", "mean", "variance"}, default="both"
+        The curve to watch. For ``method="scan"`` these are a robust centre and spread.
+    alpha : float, default=0.05
+        The chance of reporting any break in a series that has none.
+    method : {"scan", "cpfind"}, default="scan"
+        A multiscale scan of ranks, or the kernel tests of Roy, Podder and Deb.
+    bandwidth : {"auto", "cv"} or float, default="auto"
+        The kernel's half-width in robust standard deviations of each covariate.
+        "auto" is ``1.5 * n ** -0.2``; "cv" cross-validates it.
+    kernel : {"epanechnikov", "biweight", "triweight", "triangular", "uniform"}, \
+default="epanechnikov"
+        The shape of the smoothing window.
+    min_segment_length : "auto" or int, default="auto"
+        The fewest rows in a segment. "auto" is 20.
+    max_breaks : int, optional
+        Keep only this many breaks, the most significant. 1 asks for at most one change.
+    dependence : {"auto", "none"}, default="auto"
+        "auto" lets the scan allow for autocorrelation, volatility clustering and a fixed
+        cycle in the noise. "cpfind" always takes the noise to be independent.
+    covariates : list of str or int, optional
+        Names or positions of the columns to condition on; by default all. The other
+        columns may hold anything.
+    nan_policy : {"raise", "omit"}, default="raise"
+        What to do with rows that have a missing or infinite value. Positions always
+        count the caller's rows.
+    verbose : bool, default=False
+        Show a progress bar.
+
+    Attributes
+    ----------
+    change_points_ : ndarray of int
+        The position of the first row of each new segment.
+    labels_ : ndarray of int
+        The segment of each training row, from 0.
+    breaks_ : DataFrame
+        A row a break: ``position``; ``time``, its index label; ``moment``; ``pvalue``;
+        ``ci_low`` and ``ci_high``, a 95% interval for the position; and, in units of y,
+        ``magnitude``, the root mean square change of the curves that changed, with
+        ``mean_change`` and ``sd_change``, the average of after less before.
+    pvalue_ : float
+        For "no break anywhere". Breaks are reported when it is at most `alpha`.
+    tests_ : DataFrame
+        Every test of rows ``start`` to ``stop - 1``: its ``stage`` ("search" or
+        "validation"), ``statistic``, ``pvalue`` and whether it was ``significant``.
+    bandwidth_ : float
+        The bandwidth used.
+    n_features_in_ : int
+        The number of columns of X.
+    feature_names_in_ : ndarray of str
+        Their names, if they are all strings.
+
+    Warns
+    -----
+    ReliabilityWarning
+        If the series is too short, the residuals are close to a random walk, or earlier
+        and later rows overlap too little in x.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from nonparam_breaks import ConditionalMomentBreakDetector
+    >>> rng = np.random.default_rng(0)
+    >>> x = rng.normal(size=600)
+    >>> y = np.where(np.arange(600) < 400, x, -x) + 0.1 * rng.normal(size=600)
+    >>> detector = ConditionalMomentBreakDetector().fit(x.reshape(-1, 1), y)
+    >>> detector.breaks_[["position", "moment"]]
+       position moment
+    0       400   mean
+    """
+
+    def __init__(
+        self,
+        *,
+        moment: Moment = "both",
+        alpha: float = 0.05,
+        method: Literal["scan", "cpfind"] = "scan",
+        bandwidth: Literal["auto", "cv"] | float = "auto",
+        kernel: str = "epanechnikov",
+        min_segment_length: Literal["auto"] | int = "auto",
+        max_breaks: int | None = None,
+        dependence: Literal["auto", "none"] = "auto",
+        covariates: Sequence[str | int] | None = None,
+        nan_policy: Literal["raise", "omit"] = "raise",
+        verbose: bool = False,
+    ) -> None:
+        self.moment = moment
+        self.alpha = alpha
+        self.method = method
+        self.bandwidth = bandwidth
+        self.kernel = kernel
+        self.min_segment_length = min_segment_length
+        self.max_breaks = max_breaks
+        self.dependence = dependence
+        self.covariates = covariates
+        self.nan_policy = nan_policy
+        self.verbose = verbose
+
+    def fit(self, X: Any, y: Any) -> ConditionalMomentBreakDetector:
+        """Find the breaks in the relation of `y`, one column, to `X`, an array or a frame."""
+        for caution in self._fit_quietly(X, y).cautions:
+            warnings.warn(caution, ReliabilityWarning, stacklevel=2)
+        return self
+
+    def fit_predict(self, X: Any, y: Any) -> Array:
+        """Fit, and return the segment of each row."""
+        return self.fit(X, y).labels_.copy()
+
+    def predict(self, X: Any) -> Array:
+        """Return the segment of each row. With no y, this detects nothing anew.
+
+        If the training data and `X` both have dates in their index, rows are labelled
+        by time. Otherwise, if `X` begins with the training rows, those keep `labels_`.
+        All other rows are taken to be the future, and get the last label.
+        """
+        return self._label(*self._read(X))
+
+    def transform(self, X: Any) -> Any:
+        """Return `X` with one more column, ``segment``, as given by `predict`."""
+        table, x = self._read(X)
+        return with_segment(self, table, self._label(table, x))
+
+    def get_feature_names_out(self, input_features: Any = None) -> Array:
+        """Return the names of the input columns, then ``segment``."""
+        check_is_fitted(self)
+        return output_names(self, input_features)
+
+    def score(self, X: Any, y: Any) -> float:
+        """Return the negative mean squared error of the kernel mean of each row's segment."""
+        table, x = self._read(X)
+        sample = read_sample(
+            table, y, self._findings.sample.columns, self.nan_policy, ordered=False
+        )
+        labels, errors = self._label(table, x), sample.y.copy()
+        for segment in np.unique(labels):
+            errors[labels == segment] -= self._findings.mean(x[labels == segment], segment)
+        return -float(np.square(errors[sample.complete_rows()]).mean())
+
+    def conditional_mean(self, X: Any, segment: int = -1) -> Array:
+        """Return a segment's mean curve at `X`. Beyond the x that it saw, the curve is level."""
+        x = self._read(X)[1]
+        return self._findings.mean(x, self._segment(segment))
+
+    def conditional_variance(self, X: Any, segment: int = -1) -> Array:
+        """Return a segment's variance curve at `X`. Beyond the x that it saw, it is level."""
+        x = self._read(X)[1]
+        return self._findings.deviation(x, self._segment(segment)) ** 2
+
+    def summary(self) -> Summary:
+        """Return a report of the fit, which prints as text and shows as tables in a notebook."""
+        check_is_fitted(self)
+        return Summary(self._findings)
+
+    def plot(self, kind: str = "series", *, ax: Any = None, **options: Any) -> Any:
+        """Draw the fit, and return the display from `nonparam_breaks.plots`.
+
+        Parameters
+        ----------
+        kind : {"series", "curves", "difference", "variance", "evidence"}, default="series"
+            y over time with the breaks; y against x by segment; the change across a
+            break; a segment's variance; or the evidence for a break over time.
+        ax : matplotlib Axes, optional
+            Where to draw; by default a new figure.
+        **options
+            Passed to that display's ``from_estimator``.
+        """
+        from nonparam_breaks.plots._kinds import display_for
+
+        return display_for(kind).from_estimator(self, ax=ax, **options)
+
+    def to_sktime(
+        self, response: str | int | None = None, *, lags: int | Sequence[int] = 1
+    ) -> SktimeBreakDetector:
+        """Return an unfitted copy as an sktime detector.
+
+        Parameters
+        ----------
+        response : str or int, optional
+            The name or position of y, where the series has several columns.
+        lags : int or list of int, default=1
+            For a single series, the past values to condition on; ``k`` means 1 to k.
+        """
+        from nonparam_breaks.sktime_adapter import SktimeBreakDetector
+
+        return SktimeBreakDetector(clone(self), response=response, lags=lags)
+
+    def _check_parameters(self) -> None:
+        parameters = self.get_params()
+        del parameters["covariates"]  # Only X can tell whether these are right.
+        check_parameters(**parameters)
+
+    def _fit_quietly(self, X: Any, y: Any, lagged: bool = False) -> Findings:
+        self._check_parameters()
+        table = as_table(X)
+        sample = read_sample(table, y, self.covariates, self.nan_policy)
+        validate_data(self, table, skip_check_array=True)
+        x, values = sample.standardised()
+        length = self.min_segment_length
+        settings = Settings(
+            method=self.method,
+            moment=self.moment,
+            alpha=float(self.alpha),
+            smoothing=choose_smoothing(x, values, self.bandwidth, self.kernel),
+            min_length=AUTO_MIN_LENGTH if length == "auto" else int(length),
+            max_breaks=self.max_breaks,
+            dependent=self.dependence == "auto",
+            lagged=lagged,
+        )
+        layout = "{l_bar}{bar}| {elapsed}"
+        with tqdm(
+            desc="Finding breaks",
+            total=PASSES * len(x),
+            bar_format=layout,
+            disable=not self.verbose,
+        ) as bar:
+            self._publish(find(sample, x, values, settings, bar.update))
+        return self._findings
+
+    def _publish(self, findings: Findings) -> None:
+        self._findings = findings
+        self.change_points_ = findings.breaks["position"].copy()
+        self.labels_ = positional_labels(self.change_points_, len(findings.sample.y))
+        self.breaks_ = breaks_table(findings.breaks, findings.sample.index)
+        self.tests_ = pd.DataFrame(findings.tests)
+        self.pvalue_, self.bandwidth_ = findings.pvalue, findings.smoothing.bandwidth
+
+    def _read(self, X: Any) -> tuple[Any, Array]:
+        check_is_fitted(self)
+        table = as_table(X)
+        validate_data(self, table, skip_check_array=True, reset=False)
+        return table, read_checked(table, self._findings.sample.columns, self.nan_policy)
+
+    def _label(self, table: Any, x: Array) -> Array:
+        found = self._findings
+        return label_rows(found.sample, found.breaks["position"], x, getattr(table, "index", None))
+
+    def _segment(self, segment: int) -> int:
+        return check_position("segment", segment, len(self._findings.curves), "segments")
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = True
+        tags.input_tags.allow_nan = self.nan_policy == "omit"
+        return tags
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = {name: value for name, value in vars(self).items() if name not in _DERIVED}
+        if "_findings" in state:
+            state["_findings"] = storage.to_plain(self._findings)
+        return {**state, "_format_version": storage.FORMAT_VERSION}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        storage.check_version(state.pop("_format_version"))
+        # A parameter added since the detector was stored takes its default.
+        self.__dict__.update(vars(ConditionalMomentBreakDetector()), **state)
+        if "_findings" in state:
+            self._publish(storage.from_plain(state["_findings"]))

@@ -1,0 +1,37 @@
+"""Append the segment column to X, in the container that scikit-learn is set to return."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.utils._set_output import _get_output_config
+from sklearn.utils.validation import _check_feature_names_in
+
+from nonparam_breaks._input.columns import is_polars
+from nonparam_breaks._types import Array
+
+# The package's only private scikit-learn imports are the two above.
+
+SEGMENT = "segment"
+
+
+def output_names(estimator: Any, input_features: Any) -> Array:
+    names = _check_feature_names_in(estimator, input_features)
+    if SEGMENT in names:
+        raise ValueError(f"X already has a column named {SEGMENT!r}. Rename it before fitting.")
+    return np.append(names, SEGMENT).astype(object)
+
+
+def with_segment(estimator: Any, table: Any, labels: Array) -> Any:
+    """A frame stays a frame, with its dtypes, if frames are asked for; else an array."""
+    wanted = _get_output_config("transform", estimator)["dense"]
+    if wanted == "pandas" and isinstance(table, pd.DataFrame):
+        return table.assign(**{SEGMENT: labels})
+    if wanted == "polars" and is_polars(table):
+        return table.with_columns(**{SEGMENT: labels})
+    values = table.to_numpy() if hasattr(table, "to_numpy") else table
+    if values.dtype.kind != "f":
+        values = values.astype(np.float64 if values.dtype.kind in "biu" else object)
+    return np.column_stack([values, labels.astype(values.dtype)])

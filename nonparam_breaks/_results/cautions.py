@@ -1,0 +1,73 @@
+"""Reasons not to trust an answer."""
+
+from __future__ import annotations
+
+from itertools import pairwise
+
+import numpy as np
+
+from nonparam_breaks._smoothing.ranks import normal_scores, quantile_cells
+from nonparam_breaks._types import Array
+
+_MIN_OVERLAP = 0.15
+_MAX_ROWS = 50_000
+
+
+class ReliabilityWarning(UserWarning):
+    """The data cannot support the answer. The message says why, and what to do."""
+
+
+def too_short(rows: int, needed: int) -> str:
+    return (
+        f"The series is too short to test: it has {rows} usable rows and needs at least {needed}. "
+        "No break is reported. Pass more rows, or lower min_segment_length."
+    )
+
+
+def random_walk(residual: Array, y: Array, edges: list[int]) -> list[str]:
+    """Judge the lag-1 autocorrelation within segments, against a bar that rises with their length.
+
+    A random walk of m rows shows about 1 - 6/m, and less once a curve is fitted.
+    """
+    parts = [
+        normal_scores(residual[start:stop][:_MAX_ROWS])
+        for start, stop in pairwise(edges)
+        if residual[start:stop].std() > 0.02 * y[start:stop].std() > 0  # Else it is only bias.
+    ]
+    if not parts:
+        return []
+    z = np.concatenate(parts)
+    rho = float((z[1:] * z[:-1]).sum() / ((z * z).sum() + 1e-12))
+    if rho < np.clip(1 - 50 * len(parts) / len(z), 0.85, 0.93):
+        return []
+    return [
+        f"The residuals are close to a random walk (lag-1 autocorrelation {rho:.2f}), which no "
+        "test can tell from a run of breaks, so the breaks and p-values are unreliable. "
+        "Difference the series (y.diff(), or returns for prices) and fit again."
+    ]
+
+
+def poor_overlap(x: Array, names: list[str]) -> list[str]:
+    """Name a covariate whose values before and after some time have little in common."""
+    x = x[:: -(-len(x) // _MAX_ROWS)]
+    for column, name in zip(x.T, names, strict=True):
+        if (share := _least_overlap(column)) < _MIN_OVERLAP:
+            return [
+                f"There is too little overlap in {name!r} between earlier and later rows to "
+                f"compare the periods ({share:.0%} of the usual information), so a break there "
+                "can be missed or misplaced. Difference or detrend that covariate, or leave it "
+                "out with covariates=."
+            ]
+    return []
+
+
+def _least_overlap(column: Array) -> float:
+    """Information for comparing the sides at equal x, over that if x never moved."""
+    n = len(column)
+    cells, blocks = min(max(n // 8, 2), 32), min(n, 200)
+    index = np.arange(n) * blocks // n * cells + quantile_cells(column, cells)
+    running = np.bincount(index, minlength=blocks * cells).reshape(blocks, cells).cumsum(axis=0)
+    before, total = running[blocks // 10 : -blocks // 10], running[-1]
+    within = (before * (total - before) / np.maximum(total, 1)).sum(axis=1)
+    rows = before.sum(axis=1)
+    return float((within * n / (rows * (n - rows))).min())

@@ -1,0 +1,240 @@
+"""The paper's tests and bands for one given split, as public functions."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nonparam_breaks._input.columns import as_table, select_columns
+from nonparam_breaks._input.parameters import check_parameters, is_integer
+from nonparam_breaks._input.sample import Sample, read_sample
+from nonparam_breaks._methods.cpfind.bands import Band, difference_band
+from nonparam_breaks._methods.cpfind.comparison import Split, Stretch, SupTest, critical_value
+from nonparam_breaks._methods.cpfind.estimates import MIN_EFFECTIVE_ROWS
+from nonparam_breaks._methods.scores import make_dither
+from nonparam_breaks._results.bands import band_in_units
+from nonparam_breaks._results.cautions import ReliabilityWarning
+from nonparam_breaks._smoothing.bandwidth import choose_smoothing
+from nonparam_breaks._smoothing.kernels import Smoothing
+
+_MIN_SIDE = int(MIN_EFFECTIVE_ROWS) + 2
+
+
+class BreakTestResult(NamedTuple):
+    """The outcome of a test at one split.
+
+    Attributes
+    ----------
+    statistic : float
+        The largest studentised difference between the sides, on a standard normal scale.
+    pvalue : float
+        For "no break". It holds only if the split was not chosen by looking at the data.
+    critical_value : float
+        The statistic above which the test rejects at `alpha`.
+    """
+
+    statistic: float
+    pvalue: float
+    critical_value: float
+
+
+class JointTestResult(NamedTuple):
+    """The outcome of testing both moments by Holm's procedure.
+
+    Attributes
+    ----------
+    statistic, critical_value : float
+        Of the more significant test, at half of `alpha`.
+    pvalue : float
+        For "no break in either".
+    mean_pvalue, variance_pvalue : float
+        Holm-adjusted, so each may be compared with `alpha`.
+    """
+
+    statistic: float
+    pvalue: float
+    critical_value: float
+    mean_pvalue: float
+    variance_pvalue: float
+
+
+def mean_break_test(
+    x: Any,
+    y: Any,
+    *,
+    split: int | None = None,
+    equal_variance: bool = False,
+    alpha: float = 0.05,
+    bandwidth: str | float = "auto",
+    kernel: str = "epanechnikov",
+) -> BreakTestResult:
+    """Test whether the conditional mean differs before and after a split.
+
+    The noise must be independent, with a finite variance.
+
+    Parameters
+    ----------
+    x : array-like of shape (n,) or (n, n_covariates)
+        The covariates, in time order.
+    y : array-like of shape (n,)
+        The response.
+    split : int, optional
+        The first row of the second part; by default the midpoint.
+    equal_variance : bool, default=False
+        Take the conditional variance to be the same on both sides.
+    alpha : float, default=0.05
+        The level of the critical value.
+    bandwidth, kernel
+        As for `ConditionalMomentBreakDetector`.
+
+    Examples
+    --------
+    >>> from nonparam_breaks import datasets, mean_break_test
+    >>> x, y, breaks = datasets.make_single_break(1000, change="mean", random_state=0)
+    >>> result = mean_break_test(x, y, split=breaks[0])
+    >>> result.statistic > result.critical_value and result.pvalue < 0.001
+    True
+    """
+    check_parameters(equal_variance=equal_variance)
+    test = _sides(x, y, split, alpha, bandwidth, kernel).mean_test(equal_variance)
+    return _result(test, alpha)
+
+
+def variance_break_test(
+    x: Any,
+    y: Any,
+    *,
+    split: int | None = None,
+    alpha: float = 0.05,
+    bandwidth: str | float = "auto",
+    kernel: str = "epanechnikov",
+) -> BreakTestResult:
+    """Test whether the conditional variance differs before and after a split.
+
+    The noise must be independent, with four moments. The parameters are those of
+    `mean_break_test`.
+    """
+    return _result(_sides(x, y, split, alpha, bandwidth, kernel).variance_test(), alpha)
+
+
+def joint_break_test(
+    x: Any,
+    y: Any,
+    *,
+    split: int | None = None,
+    alpha: float = 0.05,
+    bandwidth: str | float = "auto",
+    kernel: str = "epanechnikov",
+) -> JointTestResult:
+    """Test whether the conditional mean or variance differs before and after a split.
+
+    The parameters are those of `mean_break_test`.
+    """
+    sides = _sides(x, y, split, alpha, bandwidth, kernel)
+    tests = [sides.mean_test(), sides.variance_test()]
+    first = _result(min(tests, key=lambda test: (test.log_pvalue, -test.points)), alpha / 2)
+    pvalue = min(2 * first.pvalue, 1.0)
+    mean, variance = (max(math.exp(test.log_pvalue), pvalue) for test in tests)
+    return JointTestResult(first.statistic, pvalue, first.critical_value, mean, variance)
+
+
+def mean_difference(
+    x: Any,
+    y: Any,
+    *,
+    split: int | None = None,
+    covariate: str | int = 0,
+    alpha: float = 0.05,
+    bandwidth: str | float = "auto",
+    kernel: str = "epanechnikov",
+) -> Band:
+    """Estimate the conditional mean after a split less that before, with 1 - alpha bands.
+
+    The curve runs along `covariate`, a name or a position, and averages over any others.
+    The other parameters are those of `mean_break_test`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from nonparam_breaks import mean_difference
+    >>> x, noise = np.random.default_rng(0).normal(size=(2, 2000))
+    >>> band = mean_difference(x, x + 3 * (np.arange(2000) >= 1000) + noise)
+    >>> bool(np.all((band.low < 3) & (3 < band.high)))
+    True
+    """
+    return _difference("mean", x, y, split, covariate, alpha, bandwidth, kernel)
+
+
+def variance_difference(
+    x: Any,
+    y: Any,
+    *,
+    split: int | None = None,
+    covariate: str | int = 0,
+    alpha: float = 0.05,
+    bandwidth: str | float = "auto",
+    kernel: str = "epanechnikov",
+) -> Band:
+    """Estimate the conditional variance after a split less that before, with 1 - alpha bands.
+
+    The parameters are those of `mean_difference`.
+    """
+    return _difference("variance", x, y, split, covariate, alpha, bandwidth, kernel)
+
+
+def _table(x: Any) -> Any:
+    if np.ndim(x) == 1:
+        x = x.to_frame() if hasattr(x, "to_frame") else np.reshape(x, (-1, 1))
+    return as_table(x)
+
+
+def _prepare(
+    x: Any, y: Any, split: Any, alpha: float, bandwidth: str | float, kernel: str
+) -> tuple[Sample, int, Smoothing]:
+    check_parameters(alpha=alpha, bandwidth=bandwidth, kernel=kernel)
+    sample = read_sample(_table(x), y, None, "raise")
+    n = len(sample.y)
+    split = n // 2 if split is None else split
+    if not is_integer(split) or not _MIN_SIDE <= split <= n - _MIN_SIDE:
+        raise ValueError(
+            f"split must be a row position that leaves at least {_MIN_SIDE} rows on each side; "
+            f"got split={split!r} for {n} rows."
+        )
+    return sample, int(split), choose_smoothing(*sample.standardised(), bandwidth, kernel)
+
+
+def _sides(x: Any, y: Any, split: Any, alpha: float, bandwidth: str | float, kernel: str) -> Split:
+    sample, split, smoothing = _prepare(x, y, split, alpha, bandwidth, kernel)
+    x, y = sample.standardised()
+    return Split(Stretch(x, y + make_dither(y).ties, smoothing), split)
+
+
+def _result(test: SupTest, alpha: float) -> BreakTestResult:
+    if not test.points:
+        warnings.warn(
+            "No value of x has enough noisy rows on both sides of the split, so nothing was "
+            "compared. Choose a split at which the sides overlap in x, or a wider bandwidth.",
+            ReliabilityWarning,
+            stacklevel=3,
+        )
+    pvalue = math.exp(test.log_pvalue)
+    return BreakTestResult(test.statistic, pvalue, critical_value(test.points, alpha))
+
+
+def _difference(
+    moment: str,
+    x: Any,
+    y: Any,
+    split: Any,
+    covariate: str | int,
+    alpha: float,
+    bandwidth: str | float,
+    kernel: str,
+) -> Band:
+    sample, split, smoothing = _prepare(x, y, split, alpha, bandwidth, kernel)
+    (column,) = select_columns(_table(x), [covariate], "covariate")
+    band = difference_band(*sample.standardised(), split, column, moment, smoothing, alpha)
+    return band_in_units(band, sample, column, moment)
