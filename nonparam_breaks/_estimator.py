@@ -23,7 +23,8 @@ from nonparam_breaks._results.findings import Findings, find
 from nonparam_breaks._results.labelling import label_rows, positional_labels
 from nonparam_breaks._results.summary import Summary
 from nonparam_breaks._results.tables import breaks_table
-from nonparam_breaks._search.detect import AUTO_MIN_LENGTH, PASSES, Settings
+from nonparam_breaks._search.detect import AUTO_MIN_LENGTH, PASSES
+from nonparam_breaks._search.views import Settings
 from nonparam_breaks._smoothing.bandwidth import choose_smoothing
 from nonparam_breaks._types import Array, Moment
 

@@ -18,23 +18,25 @@ class AnyOf:
     views: list[Method]
 
     def test(self, start: int, stop: int) -> Evidence:
-        statistic, log_p = self._best(start, stop).test(start, stop)
-        return Evidence(statistic, min(log_p + math.log(len(self.views)), 0.0))
+        return self._best([view.test(start, stop) for view in self.views])[1]
 
     def propose(self, start: int, stop: int) -> list[int]:
-        return self._best(start, stop).propose(start, stop)
+        return self._best([view.test(start, stop) for view in self.views])[0].propose(start, stop)
 
     def retest(self, start: int, split: int, stop: int) -> Evidence:
-        return self.test(start, stop)
+        return self._best([view.retest(start, split, stop) for view in self.views])[1]
 
     def locate(self, start: int, split: int, stop: int) -> Location:
-        return self._best(start, stop).locate(start, split, stop)
+        view = self._best([view.retest(start, split, stop) for view in self.views])[0]
+        return view.locate(start, split, stop)
 
     def profile(self) -> Array:
         return max((view.profile() for view in self.views), key=np.max)
 
-    def _best(self, start: int, stop: int) -> Method:
-        return min(self.views, key=lambda view: view.test(start, stop).log_pvalue)
+    def _best(self, results: list[Evidence]) -> tuple[Method, Evidence]:
+        best = int(np.argmin([result.log_pvalue for result in results]))
+        log_p = min(results[best].log_pvalue + math.log(len(results)), 0.0)
+        return self.views[best], Evidence(results[best].statistic, log_p)
 
 
 @dataclass
@@ -54,13 +56,13 @@ class OnRows:
         return [self._between(split) for split in self.inner.propose(*self._within(start, stop))]
 
     def retest(self, start: int, split: int, stop: int) -> Evidence:
-        return self.test(start, stop)
+        first, inside, last = self._within(start, split, stop)
+        if min(inside - first, last - inside) < self.min_length:
+            return NO_EVIDENCE
+        return self.inner.retest(first, inside, last)
 
     def locate(self, start: int, split: int, stop: int) -> Location:
-        first, inside, last = self._within(start, split, stop)
-        position, low, high, moment = self.inner.locate(
-            first, min(max(inside, first + 1), last - 1), last
-        )
+        position, low, high, moment = self.inner.locate(*self._within(start, split, stop))
         return Location(
             self._between(position), int(self.rows[low - 1]) + 1, int(self.rows[high]), moment
         )

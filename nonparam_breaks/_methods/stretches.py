@@ -36,10 +36,15 @@ class Stretches:
         if (start, stop) not in self._cache:
             rows, fit = slice(start, stop), self.fit(start, stop)
             residual, blur = self.untied[rows] - fit.centre, resolution(fit)
-            exact = bool(np.ptp(self.y[rows]) == 0 or (np.abs(residual) <= 2 * blur).all())
+            exact = bool(np.ptp(self.y[rows]) == 0 or _within_resolution(np.abs(residual), blur))
             scores = rank_scores(self.x[rows], residual + blur * self.dither.unit[rows], fit)
             while self._cached_rows > _CACHED_SERIES * self.n:
                 self._cached_rows -= len(self._cache.pop(next(iter(self._cache)))[0].z)
             self._cache[start, stop] = scores, exact
             self._cached_rows += stop - start
         return self._cache[start, stop]
+
+
+def _within_resolution(error: Array, blur: Array | float) -> bool:
+    """Nearly everywhere, and roughly so at the extremes of x, where a fit is least exact."""
+    return bool((error <= 2 * blur).mean() >= 0.95 and error.max() <= 10 * np.max(blur))

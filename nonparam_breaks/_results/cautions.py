@@ -5,7 +5,10 @@ from __future__ import annotations
 from itertools import pairwise
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
+from nonparam_breaks._smoothing.fit import fit_moments
+from nonparam_breaks._smoothing.kernels import Smoothing
 from nonparam_breaks._smoothing.ranks import normal_scores, quantile_cells
 from nonparam_breaks._types import Array
 
@@ -24,21 +27,26 @@ def too_short(rows: int, needed: int) -> str:
     )
 
 
-def random_walk(residual: Array, y: Array, edges: list[int]) -> list[str]:
+def random_walk(
+    x: Array, y: Array, residual: Array, edges: list[int], smoothing: Smoothing
+) -> list[str]:
     """Judge the lag-1 autocorrelation within segments, against a bar that rises with their length.
 
-    A random walk of m rows shows about 1 - 6/m, and less once a curve is fitted.
+    A random walk of m rows shows about 1 - 6/m.
     """
-    parts = [
-        normal_scores(residual[start:stop][:_MAX_ROWS])
-        for start, stop in pairwise(edges)
-        if residual[start:stop].std() > 0.02 * y[start:stop].std() > 0  # Else it is only bias.
-    ]
-    if not parts:
+    spans = [slice(start, min(stop, start + _MAX_ROWS)) for start, stop in pairwise(edges)]
+    # A residual that is tiny beside y is only the smoother's bias.
+    spans = [rows for rows in spans if residual[rows].std() > 0.02 * y[rows].std() > 0]
+    if not spans or _autocorrelation([residual[rows] for rows in spans]) < 0.5:
         return []
-    z = np.concatenate(parts)
-    rho = float((z[1:] * z[:-1]).sum() / ((z * z).sum() + 1e-12))
-    if rho < np.clip(1 - 50 * len(parts) / len(z), 0.85, 0.93):
+    # Slow swings make the fitted curve noisy, which hides them: refit without them.
+    steady = [y[rows] - uniform_filter1d(residual[rows], 7) for rows in spans]
+    parts = [
+        y[rows] - fit_moments(x[rows], part, smoothing).centre
+        for rows, part in zip(spans, steady, strict=True)
+    ]
+    rho = _autocorrelation(parts)
+    if rho < np.clip(1 - 25 / np.mean([len(part) for part in parts]), 0.87, 0.93):
         return []
     return [
         f"The residuals are close to a random walk (lag-1 autocorrelation {rho:.2f}), which no "
@@ -59,6 +67,12 @@ def poor_overlap(x: Array, names: list[str]) -> list[str]:
                 "out with covariates=."
             ]
     return []
+
+
+def _autocorrelation(parts: list[Array]) -> float:
+    scores = [normal_scores(part) for part in parts]
+    steps = sum(np.square(np.diff(z)).sum() for z in scores)
+    return float(1 - steps / (2 * sum(np.square(z).sum() for z in scores) + 1e-12))
 
 
 def _least_overlap(column: Array) -> float:

@@ -10,8 +10,9 @@ import numpy as np
 
 from nonparam_breaks._input.sample import Sample
 from nonparam_breaks._results import cautions
-from nonparam_breaks._search.detect import Detection, Settings, detect
+from nonparam_breaks._search.detect import Detection, detect
 from nonparam_breaks._search.segmentation import rows_needed
+from nonparam_breaks._search.views import Settings
 from nonparam_breaks._smoothing.curves import Curves
 from nonparam_breaks._smoothing.fit import fit_moments
 from nonparam_breaks._smoothing.kernels import Smoothing
@@ -67,9 +68,10 @@ def find(
     if not detection.tests:
         notes = [cautions.too_short(len(y), rows_needed(settings.min_length))]
     elif settings.lagged:  # The past of a random walk explains it, yet its level still wanders.
-        notes = cautions.random_walk(y, y, edges)
+        notes = cautions.random_walk(x[:, :0], y, y, edges, settings.smoothing)
     else:
-        notes = cautions.random_walk(residual, y, edges) + cautions.poor_overlap(x, sample.x_names)
+        notes = cautions.random_walk(x, y, residual, edges, settings.smoothing)
+        notes += cautions.poor_overlap(x, sample.x_names)
 
     rows = np.append(sample.complete_rows(), len(sample.y))
     rows[0] = 0

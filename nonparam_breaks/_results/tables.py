@@ -10,9 +10,8 @@ from nonparam_breaks._types import Array
 
 
 def breaks_table(columns: dict[str, Array], index: pd.Index) -> pd.DataFrame:
-    table = pd.DataFrame(columns)
-    table.insert(1, "time", index.take(columns["position"]).to_flat_index())
-    return table
+    time = index.take(columns["position"]).to_flat_index()
+    return pd.DataFrame({"position": columns["position"], "time": time, **columns})
 
 
 def segments_table(findings: Findings) -> pd.DataFrame:

@@ -107,7 +107,7 @@ def _huber_curve(smoother: Smoother, y: Array) -> tuple[Array, Array, Smoother]:
     takes out most of the bias; the narrow kernel is used only if some remains.
     """
     wide = smoother.widened(_WIDENING)
-    centre = smoother.at_rows(smoother.local_median(y))
+    centre = smoother.at_rows(smoother.local_median_line(y))
     residual = y - centre
     limit = _HUBER * smoother.at_rows(smoother.local_median(np.abs(residual)))
     curve = wide.local_linear(centre + residual.clip(-limit, limit))

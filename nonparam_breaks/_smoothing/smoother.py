@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from copy import copy
+from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtr
@@ -25,7 +26,7 @@ class Smoother:
     """
 
     def __init__(self, x: Array, smoothing: Smoothing) -> None:
-        self.order = np.argsort(x)
+        self._x, self.order = x, np.argsort(x)
         self.sorted_x = ordered = x[self.order]
         self.knots = knots = _place_knots(ordered, smoothing.bandwidth)
         self._first_row = first = ordered.searchsorted(knots)
@@ -56,13 +57,23 @@ class Smoother:
 
     def local_median(self, values: Array) -> Array:
         """Median of the rows nearest each knot: rough, but no outlier moves it."""
-        n = len(values)
-        width = min(max(2 * n // len(self.knots), MIN_WINDOW_ROWS - 1), 101, n)
-        middle = self._first_row + np.where(self._is_atom(), self._counts // 2, 0)
-        start = np.minimum(np.maximum(middle - width // 2, 0), n - width)
-        windows = values[self.order[start[:, None] + np.arange(width)]]
-        windows.sort(axis=1)
-        return (windows[:, width // 2] + windows[:, (width - 1) // 2]) / 2
+        return _row_medians(values[self._windows])
+
+    def local_median_line(self, values: Array) -> Array:
+        """The same, but following a clear slope at each end of x instead of levelling off."""
+        medians = self.local_median(values)
+        ends, half = self._windows[[0, -1]], self._windows.shape[1] // 2
+        x, y = self._x[ends], values[ends]
+        run = x[:, -half:] - x[:, :half]
+        slopes = _row_medians((y[:, -half:] - y[:, :half]) / np.where(run > 0, run, np.inf))
+        tilted = y - slopes[:, None] * x
+        intercepts = _row_medians(tilted)
+        errors = _row_medians(np.abs(tilted - intercepts[:, None]))
+        clear = errors < 0.5 * _row_medians(np.abs(y - medians[[0, -1], None]))
+        for end in clear.nonzero()[0]:
+            shared = self._windows[:, 0] == ends[end, 0]
+            medians[shared] = intercepts[end] + slopes[end] * self.knots[shared]
+        return medians
 
     def at_rows(self, curve: Array) -> Array:
         """Interpolate a curve from the knots to the rows."""
@@ -91,9 +102,15 @@ class Smoother:
         slope = middle / ((lever * distance).sum(axis=1, keepdims=True) + ridge)
         return weights, weights - lever * slope
 
-    def _is_atom(self) -> Array:
-        """Whether each bin holds a single value of x."""
-        return self.sorted_x[self._first_row + self._counts - 1] == self.knots
+    @cached_property
+    def _windows(self) -> Array:
+        """For each knot, the rows around it in order of x."""
+        n = len(self._x)
+        width = min(max(2 * n // len(self.knots), MIN_WINDOW_ROWS - 1), 101, n)
+        one_value = self.sorted_x[self._first_row + self._counts - 1] == self.knots
+        middle = self._first_row + one_value * (self._counts // 2)
+        start = np.minimum(np.maximum(middle - width // 2, 0), n - width)
+        return self.order[start[:, None] + np.arange(width)]
 
     def _bin_means(self, values: Array) -> Array:
         return np.bincount(self._bin, values, len(self.knots)) / self._counts
@@ -106,6 +123,11 @@ class Smoother:
         distance = np.abs(self.sorted_x[start[:, None] + np.arange(width)] - self.knots[:, None])
         distance.sort(axis=1)
         return 1.1 * distance[:, min(MIN_WINDOW_ROWS, n) - 1]
+
+
+def _row_medians(table: Array) -> Array:
+    table, width = np.sort(table, axis=1), table.shape[1]
+    return (table[:, width // 2] + table[:, (width - 1) // 2]) / 2
 
 
 def _place_knots(ordered: Array, bandwidth: float) -> Array:

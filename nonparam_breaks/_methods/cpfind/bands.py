@@ -41,17 +41,19 @@ def difference_band(
 ) -> Band:
     """The mean, or the variance, after the split less that before it."""
     along = x[:, column]
-    grid, left, right = Split(Stretch(x, y, smoothing), split).sides(along, _fine_grid(along))
+    grid, left, right = Split(Stretch.for_bands(x, y, smoothing), split).sides(
+        along, _fine_grid(along)
+    )
     if moment == "mean":
         return _band(grid, right.mean - left.mean, *mean_error(left, right, False), alpha)
-    error = np.sqrt(sum(side.nu * side.noise**2 / side.rows for side in (left, right)))
+    error = np.sqrt(sum(side.nu * side.variance**2 / side.rows for side in (left, right)))
     df = np.minimum(left.rows, right.rows)
     return _band(grid, right.variance - left.variance, error, df, alpha)
 
 
 def variance_band(x: Array, y: Array, column: int, smoothing: Smoothing, alpha: float) -> Band:
     """One regime's variance. The band is set on the log scale, so it stays positive."""
-    along, residual = x[:, column], Stretch(x, y, smoothing).y
+    along, residual = x[:, column], Stretch.for_bands(x, y, smoothing).y
     grid = _fine_grid(along)
     found = estimate(along, residual, residual, grid, widened_for(smoothing, len(y)))
     usable = found.variance > 0

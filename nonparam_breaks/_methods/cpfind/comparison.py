@@ -9,9 +9,13 @@ import numpy as np
 from scipy.special import log_ndtr, ndtri, ndtri_exp, stdtr
 
 from nonparam_breaks._methods.cpfind.estimates import Estimates, coarse_grid, estimate, widened_for
+from nonparam_breaks._methods.scores import resolution
+from nonparam_breaks._methods.stretches import Stretches
 from nonparam_breaks._smoothing.fit import NOISE_FLOOR, cap_gross_outliers, fit_moments
 from nonparam_breaks._smoothing.kernels import Smoothing
 from nonparam_breaks._types import Array
+
+_CAP = 6.0  # In mean absolute residuals: nearly five standard deviations.
 
 
 class SupTest(NamedTuple):
@@ -36,17 +40,29 @@ def critical_value(points: int, alpha: float) -> float:
 
 
 class Stretch:
-    """Rows with their pooled curve taken out.
+    """Rows with their pooled curve taken out, and optionally their pooled spread.
 
     With no break that leaves no smoothing bias for the sides to differ in, and with
     a break it leaves their difference as it was.
     """
 
-    def __init__(self, x: Array, y: Array, smoothing: Smoothing) -> None:
-        self.x, self.smoothing = x, smoothing
-        self.y = cap_gross_outliers(y)
-        self.y = self.y - fit_moments(x, self.y, smoothing).centre
-        self.columns = [column for column in x.T if np.ptp(column) > 0] or [np.zeros(len(y))]
+    def __init__(self, x: Array, residual: Array, smoothing: Smoothing) -> None:
+        self.x, self.y, self.smoothing = x, residual, smoothing
+        self.columns = [column for column in x.T if np.ptp(column) > 0] or [np.zeros(len(x))]
+
+    @classmethod
+    def for_bands(cls, x: Array, y: Array, smoothing: Smoothing) -> Stretch:
+        y = cap_gross_outliers(y)
+        return cls(x, y - fit_moments(x, y, smoothing).centre, smoothing)
+
+    @classmethod
+    def for_tests(cls, series: Stretches, start: int, stop: int) -> Stretch:
+        """In units of the pooled spread, and capped where no noise with four moments reaches."""
+        fit, rows = series.fit(start, stop), slice(start, stop)
+        blur = resolution(fit) * (4 if fit.rough else 1)
+        residual = series.untied[rows] - fit.centre + blur * series.dither.unit[rows]
+        residual /= fit.spread + blur / 4
+        return cls(series.x[rows], residual.clip(-_CAP, _CAP), series.smoothing)
 
 
 class Split:
@@ -55,10 +71,7 @@ class Split:
     def __init__(self, stretch: Stretch, split: int) -> None:
         self._stretch, self._parts = stretch, (slice(split), slice(split, None))
         self._smoothing = widened_for(stretch.smoothing, min(split, len(stretch.y) - split))
-        self._residuals = [
-            stretch.y[rows] - fit_moments(stretch.x[rows], stretch.y[rows], self._smoothing).centre
-            for rows in self._parts
-        ]
+        self._residuals = [self._own_residuals(rows) for rows in self._parts]
         self._on_grid: list[tuple[Estimates, Estimates]] = []
 
     def sides(self, column: Array, grid: Array) -> tuple[Array, Estimates, Estimates]:
@@ -75,6 +88,12 @@ class Split:
 
     def variance_test(self) -> SupTest:
         return _sup([_variance_scores(*sides) for sides in self._coarse()])
+
+    def _own_residuals(self, rows: slice) -> Array:
+        """Inflated for the slopes fitted, which matters with many columns."""
+        x, y = self._stretch.x[rows], self._stretch.y[rows]
+        used = min((len(self._stretch.columns) - 1) / len(y), 0.9)
+        return (y - fit_moments(x, y, self._smoothing).centre) / math.sqrt(1 - used)
 
     def _coarse(self) -> list[tuple[Estimates, Estimates]]:
         if not self._on_grid:
@@ -105,7 +124,7 @@ def _variance_scores(left: Estimates, right: Estimates) -> Array:
     usable = np.minimum(left.variance, right.variance) > NOISE_FLOOR**2
     left, right = left.at(usable), right.at(usable)
     nu = np.maximum(left.nu, right.nu)
-    bias = nu / 2 * (1 / left.rows - 1 / right.rows)
+    bias = np.minimum(left.nu, right.nu) / 2 * (1 / left.rows - 1 / right.rows)
     difference = np.log(right.variance / left.variance) - bias
     error = np.sqrt(nu * (1 / left.rows + 1 / right.rows))
     return _as_normal(difference / error, np.minimum(left.rows, right.rows))

@@ -12,7 +12,8 @@ from nonparam_breaks._types import Array
 
 MIN_EFFECTIVE_ROWS = 8.0
 _ROWS_PER_BANDWIDTH = 40.0
-_KURTOSIS_PRIOR_ROWS = 10.0
+# A few rows understate the fourth moment, so it is drawn towards that of t(10) noise.
+_PRIOR_ROWS, _PRIOR_NU = 20.0, 3.0
 
 
 class Estimates(NamedTuple):
@@ -65,7 +66,7 @@ def estimate(x: Array, y: Array, residual: Array, grid: Array, smoothing: Smooth
             continue
         squares = np.square(residual[rows]) * (count / (count - 1))
         variance, noise = (weight * squares).sum() / total, np.average(squares, weights=heft)
-        nu = np.average(np.square(squares / noise - 1), weights=heft) if noise > 0 else 2.0
-        nu = (count * nu + _KURTOSIS_PRIOR_ROWS * 2) / (count + _KURTOSIS_PRIOR_ROWS)
+        nu = np.average(np.square(squares / variance - 1), weights=heft) if variance > 0 else 0
+        nu = (count * nu + _PRIOR_ROWS * _PRIOR_NU) / (count + _PRIOR_ROWS)
         table[:, k] = count, (weight * y[rows]).sum() / total, noise, variance, nu
     return Estimates(*table)

@@ -9,6 +9,7 @@ import numpy as np
 from nonparam_breaks._methods.base import NO_EVIDENCE, PROFILE_POINTS, Evidence, Location
 from nonparam_breaks._methods.cpfind.argmax import best_split, studentised_differences
 from nonparam_breaks._methods.cpfind.comparison import Split, Stretch
+from nonparam_breaks._methods.cpfind.estimates import MIN_EFFECTIVE_ROWS
 from nonparam_breaks._methods.location.likelihood import Noise
 from nonparam_breaks._methods.location.locator import locate
 from nonparam_breaks._methods.stretches import Stretches
@@ -26,7 +27,7 @@ class CPFind:
     def test(self, start: int, stop: int) -> Evidence:
         """Compare the two halves; for the whole series, also each end with the rest."""
         middle = self.retest(start, (start + stop) // 2, stop)
-        end = max(_END_ROWS, self.min_length)
+        end = max(_END_ROWS, self.min_length, 8 * self.stretches.x.shape[1])
         if stop - start < self.stretches.n or stop - start < 4 * end:
             return middle
         shares = [(middle, 1 - 2 * _END_SHARE)]
@@ -39,7 +40,9 @@ class CPFind:
 
     def retest(self, start: int, split: int, stop: int) -> Evidence:
         """Holm's first step decides: the smaller p-value, at half the level."""
-        if self.stretches.is_exact(start, stop):
+        if min(split - start, stop - split) < MIN_EFFECTIVE_ROWS or self.stretches.is_exact(
+            start, stop
+        ):
             return NO_EVIDENCE
         sides = Split(self._stretch(start, stop), split - start)
         tests = [] if self.moment == "variance" else [sides.mean_test()]
@@ -63,6 +66,5 @@ class CPFind:
 
     def _stretch(self, start: int, stop: int) -> Stretch:
         if (start, stop) not in self._latest:
-            data, rows = self.stretches, slice(start, stop)
-            self._latest = {(start, stop): Stretch(data.x[rows], data.untied[rows], data.smoothing)}
+            self._latest = {(start, stop): Stretch.for_tests(self.stretches, start, stop)}
         return self._latest[start, stop]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.special import logsumexp
 
 from nonparam_breaks._methods.contrasts import cell_sums, compare, square_dispersion, surprise
 from nonparam_breaks._methods.scores import CELLS, Scores
@@ -36,4 +35,4 @@ def _surprise(scores: Scores, split: int, moment: str) -> float:
         statistic, df = compare(merged[:, 0], merged[:, 1], dispersion, moment).any_shape()
         df = np.maximum(df, 1)
         terms.append(surprise(np.maximum(statistic[0], df + 1), df))
-    return float(logsumexp(terms) - np.log(np.size(terms)))
+    return float(np.logaddexp.reduce(np.ravel(terms)) - np.log(np.size(terms)))

@@ -31,11 +31,12 @@ def without_cycle(stretches: Stretches) -> Stretches:
 def find_period(z: Array) -> int | None:
     """The period whose phases best explain the differenced scores, if any clearly does."""
     steps = np.diff(z)
-    n, rows = len(steps), np.arange(len(steps))
+    n = len(steps)
     variance = float(np.square(steps).mean()) + 1e-12
     best, best_worth = None, max(40.0, 0.03 * n)
     for period in range(2, min(LONGEST_PERIOD, n // _MIN_CYCLES) + 1):
-        explained = np.square(np.bincount(rows % period, steps)).sum() * period / (n * variance)
+        sums = np.einsum("ij->j", steps[: n - n % period].reshape(-1, period))
+        explained = (sums @ sums) * period / (n * variance)
         if (worth := explained - 3 * period) > best_worth:
             best, best_worth = period, worth
     return best

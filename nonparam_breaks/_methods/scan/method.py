@@ -17,6 +17,7 @@ from nonparam_breaks._methods.stretches import Stretches
 from nonparam_breaks._types import Array, Moment
 
 _CERTAIN = math.log(1e6)  # Strength at which further intervals are split in the same pass.
+_MARGIN = math.log(1.15)  # Estimating the dependence adds about this to the simulated rate.
 _FURTHER_SHARE = 0.6  # Of alpha, for extra breaks in a series that has one.
 
 
@@ -70,7 +71,7 @@ class ScanMethod:
         if not len(found.strength):
             return NO_EVIDENCE
         self._seeds[start, stop] = _disjoint_seeds(found)
-        log_p = log_pvalue(found.statistic, length, len(scores.cells), self.moment)
+        log_p = log_pvalue(found.statistic, length, len(scores.cells), self.moment) + _MARGIN
         if length == self.stretches.n:
             self._profile = _profile(found, length)
         else:  # The parts of a series share their alpha by length.
