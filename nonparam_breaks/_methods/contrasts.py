@@ -28,6 +28,10 @@ class Comparison(NamedTuple):
         """Statistic by moment, and degrees of freedom, for a change that may differ by cell."""
         return self.squares.sum(axis=1), (self.information > 0).sum(axis=0)
 
+    def one_cell(self, cell: int) -> tuple[Array, Array]:
+        """The same for a change in one cell alone."""
+        return self.squares[:, cell], (self.information[cell] > 0).astype(np.intp)
+
     def same_shift(self) -> tuple[Array, Array]:
         """The same for one change in all cells, judged only where x overlaps."""
         total = self.information.sum(axis=0)

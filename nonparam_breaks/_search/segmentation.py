@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from bisect import bisect
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -31,6 +32,15 @@ class Tested(NamedTuple):
 
 
 @dataclass
+class _Link:
+    """A split under validation, or an end of the series."""
+
+    position: int
+    verdict: Break | None = None
+    visits: int = 0
+
+
+@dataclass
 class Search:
     """One search of `n` rows. `tests` records every test, the whole series first."""
 
@@ -40,6 +50,7 @@ class Search:
     min_length: int
     advance: Callable[[int], object] = lambda rows: None
     tests: list[Tested] = field(default_factory=list)
+    _reached: int = 0
 
     def run(self, max_breaks: int | None) -> list[Break]:
         """The breaks in order of time; `advance` hears of 2n rows on the way."""
@@ -76,36 +87,43 @@ class Search:
 
     def _validate(self, splits: list[int]) -> list[Break]:
         """Relocate and retest each split, and drop the weakest until all are significant."""
-        edges = [0, *splits, self.n]
-        verdicts: list[Break | None] = [None] * len(edges)  # None: to be examined.
-        visits, reached = [0] * len(edges), 0
-
-        def drop(i: int) -> None:
-            del edges[i], verdicts[i], visits[i]
-            verdicts[i - 1] = verdicts[i] = None
-
+        chain = [_Link(position) for position in (0, *splits, self.n)]
         while True:
-            inner = range(1, len(edges) - 1)
-            judged = {i: verdict for i in inner if (verdict := verdicts[i]) is not None}
-            if len(judged) == len(inner):
-                weakest = max(judged, key=lambda i: judged[i].evidence.log_pvalue, default=None)
-                if weakest is None or judged[weakest].evidence.pvalue <= self.alpha:
-                    self.advance(self.n - reached)
-                    return list(judged.values())
-                drop(weakest)
+            chain = self._sweep(chain)
+            found = [link.verdict for link in chain[1:-1] if link.verdict is not None]
+            if len(found) < len(chain) - 2:
                 continue
-            i = next(i for i in inner if i not in judged)
-            verdict = self._examine(*edges[i - 1 : i + 2])
-            if verdict is None:
-                drop(i)
-                continue
-            moved = abs(verdict.location.position - edges[i]) > self.min_length // 2
-            edges[i], verdicts[i], visits[i] = verdict.location.position, verdict, visits[i] + 1
-            for neighbour in (i - 1, i + 1):
-                if moved and visits[neighbour] < _MAX_VISITS:
-                    verdicts[neighbour] = None
-            self.advance(max(edges[i] - reached, 0))
-            reached = max(edges[i], reached)
+            if all(verdict.evidence.pvalue <= self.alpha for verdict in found):
+                self._reach(self.n)
+                return found
+            # Dropping a split strengthens its neighbours, so they wait for the next round.
+            log_p = [-math.inf, *(verdict.evidence.log_pvalue for verdict in found), -math.inf]
+            for i in range(len(found), 0, -1):
+                if math.exp(log_p[i]) > self.alpha and log_p[i - 1] < log_p[i] >= log_p[i + 1]:
+                    del chain[i]
+                    chain[i - 1].verdict = chain[i].verdict = None
+
+    def _sweep(self, chain: list[_Link]) -> list[_Link]:
+        """Examine, in order of time, each split that has no verdict."""
+        kept = [chain[0]]
+        for link, after in pairwise(chain[1:]):
+            if link.verdict is None:
+                link.verdict = self._examine(kept[-1].position, link.position, after.position)
+                if link.verdict is None:
+                    kept[-1].verdict = after.verdict = None
+                    continue
+                moved = abs(link.verdict.location.position - link.position) > self.min_length // 2
+                link.position, link.visits = link.verdict.location.position, link.visits + 1
+                for neighbour in (kept[-1], after):
+                    if moved and neighbour.visits < _MAX_VISITS:
+                        neighbour.verdict = None
+                self._reach(link.position)
+            kept.append(link)
+        return [*kept, chain[-1]]
+
+    def _reach(self, position: int) -> None:
+        self.advance(max(position - self._reached, 0))
+        self._reached = max(position, self._reached)
 
     def _examine(self, start: int, split: int, stop: int) -> Break | None:
         """A split's final place and evidence; None if it only echoes a neighbouring break."""

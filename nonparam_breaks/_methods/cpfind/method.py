@@ -16,7 +16,7 @@ from nonparam_breaks._methods.stretches import Stretches
 from nonparam_breaks._types import Array, Moment
 
 _END_ROWS = 32
-_END_SHARE = 0.02  # Of alpha, for each end: the midpoint test is blind there.
+_END_SHARE = 0.05  # Of alpha, for the two ends: the midpoint test is blind there.
 
 
 class CPFind:
@@ -27,11 +27,13 @@ class CPFind:
     def test(self, start: int, stop: int) -> Evidence:
         """Compare the two halves; for the whole series, also each end with the rest."""
         middle = self.retest(start, (start + stop) // 2, stop)
-        end = max(_END_ROWS, self.min_length, 8 * self.stretches.x.shape[1])
-        if stop - start < self.stretches.n or stop - start < 4 * end:
+        n, least = stop - start, max(_END_ROWS, self.min_length, 8 * self.stretches.x.shape[1])
+        if n < self.stretches.n or n < 4 * least:
             return middle
-        shares = [(middle, 1 - 2 * _END_SHARE)]
-        shares += [(self.retest(start, s, stop), _END_SHARE) for s in (start + end, stop - end)]
+        ends = [least, n // 8] if n >= 16 * least else [least]
+        share = _END_SHARE / (2 * len(ends))
+        shares = [(middle, 1 - _END_SHARE)]
+        shares += [(self.retest(0, split, n), share) for end in ends for split in (end, n - end)]
         log_p, statistic = min((e.log_pvalue - math.log(share), e.statistic) for e, share in shares)
         return Evidence(statistic, min(log_p, 0.0))
 

@@ -21,7 +21,7 @@ _REGRESSORS = (np.arange(_LAGS) < _WINDOWS[:, None]) / _WINDOWS[:, None]
 _LAG_DISTANCE = np.abs(np.arange(_LAGS) - np.arange(_LAGS)[:, None])
 _BREAK_PRICE = 2.0  # Times log n.
 NEGLIGIBLE = 0.05  # Coefficients this small move a standard error by 5%.
-MAX_PERSISTENCE = 0.99
+MAX_PERSISTENCE = 0.999
 
 
 class Autoregression(NamedTuple):

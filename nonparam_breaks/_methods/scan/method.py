@@ -16,7 +16,8 @@ from nonparam_breaks._methods.scan.statistic import Scan, scan
 from nonparam_breaks._methods.stretches import Stretches
 from nonparam_breaks._types import Array, Moment
 
-_CERTAIN = math.log(1e6)  # Strength at which further intervals are split in the same pass.
+_CERTAIN = math.log(1e4)  # Strength at which further intervals are split in the same pass.
+_LEAST_REACH = 2000
 _MARGIN = math.log(1.15)  # Estimating the dependence adds about this to the simulated rate.
 _FURTHER_SHARE = 0.6  # Of alpha, for extra breaks in a series that has one.
 
@@ -70,7 +71,7 @@ class ScanMethod:
         found = scan(scores, self.moment, self.min_length)
         if not len(found.strength):
             return NO_EVIDENCE
-        self._seeds[start, stop] = _disjoint_seeds(found)
+        self._seeds[start, stop] = _seeds(found)
         log_p = log_pvalue(found.statistic, length, len(scores.cells), self.moment) + _MARGIN
         if length == self.stretches.n:
             self._profile = _profile(found, length)
@@ -79,15 +80,20 @@ class ScanMethod:
         return Evidence(max(found.statistic, 0.0), min(log_p, 0.0))
 
 
-def _disjoint_seeds(found: Scan) -> list[tuple[int, int, int]]:
-    """The strongest interval, then each certain one that overlaps none before it."""
+def _seeds(found: Scan) -> list[tuple[int, int, int]]:
+    """The strongest interval, then each certain one that keeps clear of those before it.
+
+    Taking many in one pass keeps the cost of a series with many breaks near linear.
+    """
     kept = found.strength >= min(found.strength.max(), _CERTAIN)
     edges = found.edges[:, kept][:, np.argsort(-found.strength[kept], kind="stable")]
     seeds = []
     while edges.size:
         start, split, stop = edges[:, 0].tolist()
         seeds.append((start, split, stop))
-        edges = edges[:, (edges[2] <= start) | (edges[0] >= stop)]
+        reach = max((stop - start) // 8, _LEAST_REACH)
+        low, high = max(start, split - reach), min(stop, split + reach)
+        edges = edges[:, (edges[2] <= low) | (edges[0] >= high)]
     return seeds
 
 

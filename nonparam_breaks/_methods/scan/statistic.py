@@ -60,17 +60,19 @@ def _scan_cells(scores: Scores, moment: str, min_length: int) -> tuple[Array, Ar
     dispersion = square_dispersion(scores.z)
 
     total, hits = 0.0, []
-    for prefix, resolution, share in _prefix_sums(scores, boundaries):
+    for prefix, share in _prefix_sums(scores, boundaries):
         cells = prefix.shape[1]
-        shortest = resolution * max(ROWS_PER_CELL * blocks / n, BLOCKS_PER_CELL)
-        count = np.count_nonzero(intervals.length >= (shortest if resolution > 1 else 0))
+        shortest = cells * max(ROWS_PER_CELL * blocks / n, BLOCKS_PER_CELL)
+        count = np.count_nonzero(intervals.length >= (shortest if cells > 1 else 0))
         for first in range(0, count, _CHUNK // cells):
             part = slice(first, min(first + _CHUNK // cells, count))
             start, split, stop = (prefix.take(edge[part], axis=2) for edge in intervals.edges)
             comparison = compare(split - start, stop - split, dispersion, moment)
             tests = [(share, *comparison.any_shape())]
             if cells == _STRATA:
-                tests.append((STRATIFIED_WEIGHT / len(scores.cells), *comparison.same_shift()))
+                axes = len(scores.cells)
+                tests.append((STRATIFIED_WEIGHT / axes, *comparison.same_shift()))
+                tests += [(TAIL_WEIGHT / axes, *comparison.one_cell(end)) for end in (0, -1)]
             for test_share, statistics, df in tests:
                 weights = weight[part] * test_share
                 total += weights.sum() * len(statistics)
@@ -81,17 +83,14 @@ def _scan_cells(scores: Scores, moment: str, min_length: int) -> tuple[Array, Ar
     return boundaries[intervals.edges[:, index]], surprise(statistic, df) + np.log(weights / total)
 
 
-def _prefix_sums(scores: Scores, boundaries: Array) -> Iterator[tuple[Array, int, float]]:
+def _prefix_sums(scores: Scores, boundaries: Array) -> Iterator[tuple[Array, float]]:
     """For each axis and resolution: running sums by cell and block, and their weight."""
     width = len(boundaries)
     block = np.arange(1, width).repeat(boundaries[1:] - boundaries[:-1])
-    yield cell_sums(scores.z, block, width)[:, None].cumsum(axis=2), 1, RESOLUTION_WEIGHTS[1]
+    yield cell_sums(scores.z, block, width)[:, None].cumsum(axis=2), RESOLUTION_WEIGHTS[1]
     for axis in scores.cells:
         sums = cell_sums(scores.z, block + axis * np.intp(width), CELLS * width)
         prefix = sums.reshape(3, CELLS, width).cumsum(axis=2)
         while (resolution := prefix.shape[1]) > 1:
-            yield prefix, resolution, RESOLUTION_WEIGHTS[resolution] / len(scores.cells)
-            if resolution == _STRATA:
-                yield prefix[:, :1], resolution, TAIL_WEIGHT / len(scores.cells)
-                yield prefix[:, -1:], resolution, TAIL_WEIGHT / len(scores.cells)
+            yield prefix, RESOLUTION_WEIGHTS[resolution] / len(scores.cells)
             prefix = prefix[:, ::2] + prefix[:, 1::2]
