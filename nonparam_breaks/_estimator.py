@@ -207,9 +207,11 @@ default="epanechnikov"
         **options
             Passed to that display's ``from_estimator``.
         """
-        from nonparam_breaks.plots._kinds import display_for
+        from nonparam_breaks.plots import _KINDS
 
-        return display_for(kind).from_estimator(self, ax=ax, **options)
+        if kind not in _KINDS:
+            raise ValueError(f"kind must be one of {list(_KINDS)}; got {kind!r}.")
+        return _KINDS[kind].from_estimator(self, ax=ax, **options)
 
     def to_sktime(
         self, response: str | int | None = None, *, lags: int | Sequence[int] = 1

@@ -37,8 +37,9 @@ class Sample:
     x_units: Array
     y_units: Array
 
-    def complete_rows(self) -> Array:
-        return np.flatnonzero(_complete(self.x, self.y))
+    def complete_rows(self, start: int = 0, stop: int | None = None) -> Array:
+        """Positions, counted from `start`, of the rows in a range with no missing value."""
+        return np.flatnonzero(_complete(self.x[start:stop], self.y[start:stop]))
 
     def standardise(self, x: Array) -> Array:
         return np.asfortranarray(_standardised(x, self.x_units))

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import textwrap
 from html import escape
-from typing import Any
 
 import pandas as pd
 
 from nonparam_breaks._results.findings import Findings
-from nonparam_breaks._results.tables import breaks_table, segments_table
+from nonparam_breaks._results.tables import breaks_table, printed_labels, segments_table
 
 _TITLE = "Breaks in the conditional mean and variance"
 _MIN_WIDTH = 78
@@ -64,10 +63,12 @@ class Summary:
 def _breaks(findings: Findings) -> pd.DataFrame:
     index = findings.sample.index
     table = breaks_table(findings.breaks, index)
-    ends = zip(_labels(index[table["ci_low"]]), _labels(index[table["ci_high"]]), strict=True)
+    ends = zip(
+        printed_labels(index[table["ci_low"]]), printed_labels(index[table["ci_high"]]), strict=True
+    )
     return pd.DataFrame(
         {
-            "time": _labels(table["time"]),
+            "time": printed_labels(table["time"]),
             "row": table["position"],
             "95% interval": [f"{low} to {high}" for low, high in ends],
             "moment": table["moment"],
@@ -80,15 +81,10 @@ def _breaks(findings: Findings) -> pd.DataFrame:
 def _segments(findings: Findings) -> pd.DataFrame:
     table = segments_table(findings)
     for column in ("first", "last"):
-        table[column] = _labels(table[column])
+        table[column] = printed_labels(table[column])
     for column in ("mean", "sd", "residual sd"):
         table[column] = table[column].map("{:.4g}".format)
     return table.reset_index(names="segment")
-
-
-def _labels(values: Any) -> list[str]:
-    """As pandas prints them: dates lose a time of midnight."""
-    return [str(label) for label in pd.Series(list(values)).astype(str)]
 
 
 def _pvalue(value: float) -> str:

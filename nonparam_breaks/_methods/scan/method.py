@@ -11,7 +11,6 @@ from nonparam_breaks._methods.location.likelihood import Noise
 from nonparam_breaks._methods.location.locator import locate, place_by_scores
 from nonparam_breaks._methods.scan.calibration import log_pvalue
 from nonparam_breaks._methods.scan.dependence import Dependence
-from nonparam_breaks._methods.scan.intervals import block_count
 from nonparam_breaks._methods.scan.statistic import Scan, scan
 from nonparam_breaks._methods.stretches import Stretches
 from nonparam_breaks._types import Array, Moment
@@ -98,9 +97,14 @@ def _seeds(found: Scan) -> list[tuple[int, int, int]]:
 
 
 def _profile(found: Scan, n: int) -> Array:
-    """log10(1 + Σ weight / p) over the splits in each span."""
-    spans = min(block_count(n), 2 ** int(math.log2(PROFILE_POINTS)), 64 if n < 2000 else n)
-    pooled = np.zeros(spans)
-    with np.errstate(under="ignore"):
-        np.logaddexp.at(pooled, (found.edges[1] + 1) * spans // (n + 1), found.strength)
-    return pooled / math.log(10)
+    """log10(1 + weight / p) of the best comparison at each time, interpolated in each layer."""
+    middles, best = (np.arange(PROFILE_POINTS) + 0.5) * n / PROFILE_POINTS, np.zeros(PROFILE_POINTS)
+    layers = np.rint(np.log2(n / (found.edges[2] - found.edges[0])))
+    spans = found.edges[1] * PROFILE_POINTS // n
+    for layer in np.unique(layers):
+        peaks = np.full(PROFILE_POINTS, -np.inf)
+        np.maximum.at(peaks, spans[layers == layer], found.strength[layers == layer])
+        tried = np.isfinite(peaks)
+        evidence = np.logaddexp(0, peaks[tried])
+        best = np.maximum(best, np.interp(middles, middles[tried], evidence, left=0, right=0))
+    return best / math.log(10)

@@ -1,0 +1,27 @@
+"""Pictures of a fitted detector, in the style of scikit-learn's displays. Needs matplotlib."""
+
+from importlib.util import find_spec
+
+if find_spec("matplotlib") is None:
+    raise ImportError("Plots need matplotlib. Install it, or this package with its plot extra.")
+
+from nonparam_breaks.plots import _display
+from nonparam_breaks.plots._bands import DifferenceDisplay, VarianceDisplay
+from nonparam_breaks.plots._curves import CurvesDisplay
+from nonparam_breaks.plots._timeline import EvidenceDisplay, SeriesDisplay
+
+__all__ = [
+    "CurvesDisplay",
+    "DifferenceDisplay",
+    "EvidenceDisplay",
+    "SeriesDisplay",
+    "VarianceDisplay",
+]
+
+_KINDS: dict[str, type[_display.Display]] = {
+    "series": SeriesDisplay,
+    "curves": CurvesDisplay,
+    "difference": DifferenceDisplay,
+    "variance": VarianceDisplay,
+    "evidence": EvidenceDisplay,
+}

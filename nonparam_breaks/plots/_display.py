@@ -1,0 +1,71 @@
+"""What the displays share."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import Any, TypeVar
+
+import matplotlib.pyplot as plt
+from sklearn.utils.validation import check_is_fitted
+
+from nonparam_breaks._estimator import ConditionalMomentBreakDetector
+from nonparam_breaks._input.parameters import check_position
+
+DATA_COLOUR, BREAK_COLOUR = "#3b6ea5", "#c0392b"
+_Self = TypeVar("_Self", bound="Display")
+
+
+class Display(ABC):
+    """After drawing, `ax_` and `figure_` hold the matplotlib objects."""
+
+    _figure_size = (7.0, 4.2)
+
+    def __init__(self, estimator: ConditionalMomentBreakDetector) -> None:
+        if not isinstance(estimator, ConditionalMomentBreakDetector):
+            raise TypeError(
+                f"Pass a fitted ConditionalMomentBreakDetector, not {type(estimator).__name__}. "
+                "From a pipeline, take that step: pipeline[-1]."
+            )
+        check_is_fitted(estimator)
+        self._findings, self._sample = estimator._findings, estimator._findings.sample
+
+    @classmethod
+    def from_estimator(
+        cls: type[_Self],
+        estimator: ConditionalMomentBreakDetector,
+        *,
+        ax: Any = None,
+        **options: Any,
+    ) -> _Self:
+        """Draw a fitted detector on `ax`, or on a new figure. `options` are the class's."""
+        return cls(estimator, **options).plot(ax=ax)
+
+    def plot(self: _Self, ax: Any = None) -> _Self:
+        """Draw on `ax`, or on a new figure."""
+        if ax is None:
+            ax = plt.subplots(figsize=self._figure_size, layout="constrained")[1]
+        self.ax_, self.figure_ = ax, ax.figure
+        self._draw(ax)
+        return self
+
+    @abstractmethod
+    def _draw(self, ax: Any) -> None: ...
+
+    def _column(self, covariate: str | int) -> int:
+        """A covariate by name, or by position among those the detector used."""
+        names = self._sample.x_names
+        if not isinstance(covariate, str):
+            return check_position("covariate", covariate, len(names), "covariates")
+        if covariate not in names:
+            raise ValueError(f"covariate={covariate!r} is not one of those used: {names}.")
+        return names.index(covariate)
+
+
+def plain(text: str) -> str:
+    """Keep matplotlib from reading dollar signs as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def say(ax: Any, message: str) -> None:
+    ax.text(0.5, 0.5, message, ha="center", va="center", transform=ax.transAxes, color="0.4")
+    ax.set(xticks=[], yticks=[])
