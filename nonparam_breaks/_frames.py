@@ -27,10 +27,13 @@ def output_names(estimator: Any, input_features: Any) -> Array:
 def with_segment(estimator: Any, table: Any, labels: Array) -> Any:
     """A frame stays a frame, with its dtypes, if frames are asked for; else an array."""
     wanted = _get_output_config("transform", estimator)["dense"]
+    # Among floats the segment is a float too: scikit-learn wants the array's dtypes.
     if wanted == "pandas" and isinstance(table, pd.DataFrame):
-        return table.assign(**{SEGMENT: labels})
+        floats = all(dtype.kind == "f" for dtype in table.dtypes)
+        return table.assign(**{SEGMENT: labels.astype(float) if floats else labels})
     if wanted == "polars" and is_polars(table):
-        return table.with_columns(**{SEGMENT: labels})
+        floats = all(dtype.is_float() for dtype in table.dtypes)
+        return table.with_columns(**{SEGMENT: labels.astype(float) if floats else labels})
     values = table.to_numpy() if hasattr(table, "to_numpy") else table
     if values.dtype.kind != "f":
         values = values.astype(np.float64 if values.dtype.kind in "biu" else object)

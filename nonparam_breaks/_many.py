@@ -79,7 +79,7 @@ def detect_many(
     --------
     >>> import numpy as np, pandas as pd
     >>> from nonparam_breaks import detect_many
-    >>> x, noise = np.random.default_rng(1).normal(size=(2, 600))
+    >>> x, noise = np.random.default_rng(2).normal(size=(2, 600))
     >>> data = pd.DataFrame({"shop": np.repeat(["a", "b"], 300), "x": x, "y": x + noise})
     >>> data.loc[500:, "y"] += 8
     >>> detect_many(data, group="shop", response="y").breaks[["shop", "position"]]

@@ -46,7 +46,8 @@ def random_walk(
         for rows, part in zip(spans, steady, strict=True)
     ]
     rho = _autocorrelation(parts)
-    if rho < np.clip(1 - 25 / np.mean([len(part) for part in parts]), 0.87, 0.93):
+    rows = np.mean([len(part) for part in parts])
+    if rho < np.clip(1 - 25 / rows, min(1 - 9 / rows, 0.87), 0.93):
         return []
     return [
         f"The residuals are close to a random walk (lag-1 autocorrelation {rho:.2f}), which no "

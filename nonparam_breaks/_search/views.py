@@ -39,9 +39,9 @@ class Settings(NamedTuple):
 def prepare(x: Array, y: Array, settings: Settings) -> Method:
     views = [_view(x, y, settings)]
     # After a large jump in level, the lags before and after do not overlap. Without its
-    # lags the noise is autocorrelated, so this view is for a method that allows for that.
-    if settings.lagged and settings.method == "scan":
-        views.append(_view(x[:, :0], y, settings._replace(dependent=True)))
+    # lags the noise is autocorrelated, which only the scan allows for.
+    if settings.lagged:
+        views.append(_view(x[:, :0], y, settings._replace(method="scan", dependent=True)))
     # When most rows hold one value, say zero, they drown out the size of the others.
     (active,) = (y != quantile(y, 0.5)).nonzero()
     shortest = max(settings.min_length * len(active) // len(y), _MIN_ACTIVE_ROWS)

@@ -9,7 +9,7 @@ import numpy as np
 
 from nonparam_breaks._types import Array
 
-_TEMPER = 0.8  # The regimes are only estimates. Set so that the interval covers 95%.
+_TEMPER = 0.85  # The regimes are only estimates. Set so that the interval covers 95%.
 _MAX_ROW_EVIDENCE = 8.0
 
 

@@ -1,0 +1,31 @@
+"""The segment column improves a forecast; and a grid search chooses the bandwidth."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.metrics import root_mean_squared_error
+from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+from nonparam_breaks import ConditionalMomentBreakDetector
+
+x, noise = np.random.default_rng(0).normal(size=(2, 1500))
+X, y = x.reshape(-1, 1), np.where(np.arange(1500) < 800, np.sin(2 * x), x) + 0.3 * noise
+past, future = slice(1200), slice(1200, None)
+
+for name, step in [("without", "passthrough"), ("with", ConditionalMomentBreakDetector())]:
+    model = make_pipeline(StandardScaler(), step, HistGradientBoostingRegressor())
+    forecast = model.fit(X[past], y[past]).predict(X[future])
+    print(f"Error {name} the detector: {root_mean_squared_error(y[future], forecast):.2f}")
+
+grid = np.geomspace(0.03, 10, 12)
+search = GridSearchCV(ConditionalMomentBreakDetector(), {"bandwidth": grid}, cv=TimeSeriesSplit())
+figure, ax = plt.subplots(layout="constrained")
+for name, curve in [("wiggly", np.sin(5 * x)), ("gentle", 0.5 * np.sin(x))]:
+    search.fit(X, curve + 0.4 * noise)
+    print(f"Best bandwidth for a {name} curve: {search.best_params_['bandwidth']:.2f}")
+    ax.semilogx(grid, -search.cv_results_["mean_test_score"], "o-", label=name)
+ax.set(xlabel="bandwidth", ylabel="mean squared error on later rows")
+ax.legend()
+figure.savefig("grid_search.png")
