@@ -9,7 +9,7 @@ import pandas as pd
 from sklearn.utils._set_output import _get_output_config
 from sklearn.utils.validation import _check_feature_names_in
 
-from nonparam_breaks._input.columns import is_polars
+from nonparam_breaks._input.columns import column_labels, is_polars
 from nonparam_breaks._types import Array
 
 # The package's only private scikit-learn imports are the two above.
@@ -19,13 +19,13 @@ SEGMENT = "segment"
 
 def output_names(estimator: Any, input_features: Any) -> Array:
     names = _check_feature_names_in(estimator, input_features)
-    if SEGMENT in names:
-        raise ValueError(f"X already has a column named {SEGMENT!r}. Rename it before fitting.")
+    _refuse_clash(names)
     return np.append(names, SEGMENT).astype(object)
 
 
 def with_segment(estimator: Any, table: Any, labels: Array) -> Any:
     """A frame stays a frame, with its dtypes, if frames are asked for; else an array."""
+    _refuse_clash(column_labels(table))
     wanted = _get_output_config("transform", estimator)["dense"]
     # Among floats the segment is a float too: scikit-learn wants the array's dtypes.
     if wanted == "pandas" and isinstance(table, pd.DataFrame):
@@ -34,7 +34,14 @@ def with_segment(estimator: Any, table: Any, labels: Array) -> Any:
     if wanted == "polars" and is_polars(table):
         floats = all(dtype.is_float() for dtype in table.dtypes)
         return table.with_columns(**{SEGMENT: labels.astype(float) if floats else labels})
+    if is_polars(table) and any(dtype.is_temporal() for dtype in table.dtypes):
+        table = np.array(table.rows(), dtype=object)  # to_numpy would turn dates into numbers.
     values = table.to_numpy() if hasattr(table, "to_numpy") else table
     if values.dtype.kind != "f":
         values = values.astype(np.float64 if values.dtype.kind in "biu" else object)
     return np.column_stack([values, labels.astype(values.dtype)])
+
+
+def _refuse_clash(names: Any) -> None:
+    if SEGMENT in list(names):
+        raise ValueError(f"X already has a column named {SEGMENT!r}. Rename it before fitting.")

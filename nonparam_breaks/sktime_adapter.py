@@ -116,6 +116,8 @@ class SktimeBreakDetector(BaseDetector):
         detector, position = self._detector(), self._response_position(X)
         y = X.iloc[:, position]
         if lagged := X.shape[1] == 1:
+            if detector.covariates is not None:
+                raise ValueError("A single series has no covariates to choose. Use lags= instead.")
             X, y = self._with_lags(y, detector.nan_policy)
             detector.set_params(covariates=list(range(len(self._lag_list()))), nan_policy="omit")
         elif detector.covariates is None:

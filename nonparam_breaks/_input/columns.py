@@ -22,6 +22,8 @@ def is_polars(data: object) -> bool:
 
 def as_table(X: Any) -> Any:
     """X itself if it is a frame, or else a two-dimensional array."""
+    if is_polars(X) and not hasattr(X, "shape"):
+        raise TypeError("X is a lazy polars frame. Call collect() on it first.")
     if isinstance(X, pd.DataFrame) or (is_polars(X) and hasattr(X, "columns")):
         if 0 in X.shape:
             raise ValueError(f"X has shape {X.shape}: it needs at least one row and one column.")

@@ -13,21 +13,24 @@ from nonparam_breaks._types import Array
 
 CELLS = 16
 _MIN_GROUP_ROWS = 40
+_HEAVY_TAILS = 3.6  # The 95% range over the interquartile one: 2.9 if normal, 4.2 for t(3).
 _STRONG_SKEW = 0.4  # Kelly's measure; 0.46 for exponential noise.
 
 
 class Scores(NamedTuple):
     """A standard normal score a row, and the row's quantile cell along each axis.
 
-    `skew` is 1 or -1 if the noise has one long tail, upwards or downwards.
+    `skew` is 1 or -1 if the noise has one long tail, upwards or downwards;
+    `heavy` says that its tails are much longer than normal ones.
     """
 
     z: Array
     cells: list[Array]
     skew: int = 0
+    heavy: bool = False
 
     def part(self, start: int, stop: int) -> Scores:
-        return Scores(self.z[start:stop], [axis[start:stop] for axis in self.cells])
+        return self._replace(z=self.z[start:stop], cells=[axis[start:stop] for axis in self.cells])
 
 
 class Dither(NamedTuple):
@@ -65,17 +68,23 @@ def rank_scores(x: Array, residual: Array, fit: Fit) -> Scores:
     if len(axes) > 1:
         axes.append((fit.centre, np.argsort(fit.centre)))
     standardised = residual / fit.spread
-    low, middle, high = np.sort(standardised)[[n // 10, n // 2, n - 1 - n // 10]]
-    lopsided = (high - middle) - (middle - low)
-    skew = int(np.sign(lopsided)) if abs(lopsided) > _STRONG_SKEW * (high - low) else 0
     if not axes:
-        return Scores(normal_scores(standardised), [], skew)
+        return Scores(normal_scores(standardised), [], *_shape(standardised))
     count = max(1, min(n // _MIN_GROUP_ROWS, int(n**0.5 / 3.5)))
     if fit.rough:
         count = max(count, min(2 * n // _MIN_GROUP_ROWS, int(2 * n**0.5)))
     groups = quantile_cells(axes[-1][0], count, axes[-1][1])
     cells = [quantile_cells(values, CELLS, order) for values, order in axes]
-    return Scores(normal_scores(standardised, groups), cells, skew)
+    return Scores(normal_scores(standardised, groups), cells, *_shape(standardised))
+
+
+def _shape(values: Array) -> tuple[int, bool]:
+    ordered, ranks = np.sort(values), len(values) // np.array([40, 10, 4])
+    lows, middle, highs = ordered[ranks], ordered[len(values) // 2], ordered[-1 - ranks]
+    lopsided, ranges = highs[1] + lows[1] - 2 * middle, highs - lows
+    if abs(lopsided) > _STRONG_SKEW * ranges[1]:
+        return int(np.sign(lopsided)), False
+    return 0, bool(ranges[0] > _HEAVY_TAILS * ranges[2])
 
 
 def resolution(fit: Fit) -> Array | float:

@@ -6,10 +6,12 @@ from itertools import pairwise
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
+from scipy.special import ndtri
+from scipy.stats import rankdata
 
-from nonparam_breaks._smoothing.fit import fit_moments
+from nonparam_breaks._smoothing.fit import NOISE_FLOOR, fit_moments
 from nonparam_breaks._smoothing.kernels import Smoothing
-from nonparam_breaks._smoothing.ranks import normal_scores, quantile_cells
+from nonparam_breaks._smoothing.ranks import quantile_cells
 from nonparam_breaks._types import Array
 
 _MIN_OVERLAP = 0.15
@@ -36,7 +38,7 @@ def random_walk(
     """
     spans = [slice(start, min(stop, start + _MAX_ROWS)) for start, stop in pairwise(edges)]
     # A residual that is tiny beside y is only the smoother's bias.
-    spans = [rows for rows in spans if residual[rows].std() > 0.02 * y[rows].std() > 0]
+    spans = [rows for rows in spans if residual[rows].std() > 0.02 * y[rows].std() + NOISE_FLOOR]
     if not spans or _autocorrelation([residual[rows] for rows in spans]) < 0.5:
         return []
     # Slow swings make the fitted curve noisy, which hides them: refit without them.
@@ -47,7 +49,8 @@ def random_walk(
     ]
     rho = _autocorrelation(parts)
     rows = np.mean([len(part) for part in parts])
-    if rho < np.clip(1 - 25 / rows, min(1 - 9 / rows, 0.87), 0.93):
+    slack = 14 if len(parts) > 5 else 9  # Many breaks take more of a walk away.
+    if rho < np.clip(1 - 25 / rows, min(1 - slack / rows, 0.87), 0.93):
         return []
     return [
         f"The residuals are close to a random walk (lag-1 autocorrelation {rho:.2f}), which no "
@@ -71,7 +74,8 @@ def poor_overlap(x: Array, names: list[str]) -> list[str]:
 
 
 def _autocorrelation(parts: list[Array]) -> float:
-    scores = [normal_scores(part) for part in parts]
+    scores = [ndtri((rankdata(part) - 0.5) / len(part)) for part in parts]
+    scores = [z - z.mean() for z in scores]
     steps = sum(np.square(np.diff(z)).sum() for z in scores)
     return float(1 - steps / (2 * sum(np.square(z).sum() for z in scores) + 1e-12))
 

@@ -45,5 +45,6 @@ def _cross_validate(x: Array, y: Array, kernel: str) -> float:
             total += float(np.square(y[held] - curves.centre(x[held])).sum())
         return total
 
-    candidates = rule_of_thumb(len(y)) * 2.0 ** np.arange(-3, 3.1, 0.5)
+    # The rule of thumb first, so that it wins a tie.
+    candidates = rule_of_thumb(len(y)) * 2.0 ** np.array(sorted(np.arange(-3, 3.1, 0.5), key=abs))
     return float(min(candidates, key=error) * stride**-0.2)

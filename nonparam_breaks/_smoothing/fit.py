@@ -11,7 +11,7 @@ from nonparam_breaks._smoothing.additive import earns_place, fit_additive
 from nonparam_breaks._smoothing.curves import Curves, Term
 from nonparam_breaks._smoothing.kernels import Smoothing
 from nonparam_breaks._smoothing.ranks import quantile
-from nonparam_breaks._smoothing.smoother import Smoother
+from nonparam_breaks._smoothing.smoother import MIN_WINDOW_ROWS, Smoother
 from nonparam_breaks._types import Array
 
 NOISE_FLOOR = 1e-9  # In robust standard deviations of y: anything smaller is rounding.
@@ -36,7 +36,9 @@ class Fit(NamedTuple):
 
 def fit_moments(x: Array, y: Array, smoothing: Smoothing) -> Fit:
     """The kernel mean and standard deviation, after capping gross outliers."""
-    smoothers, y = _smoothers(x, smoothing), cap_gross_outliers(y)
+    # A narrow bandwidth must give a narrow window, or there would be nothing to tune.
+    min_rows = int(min(max(0.4 * len(y) * smoothing.bandwidth, 3), MIN_WINDOW_ROWS))
+    smoothers, y = _smoothers(x, smoothing, min_rows), cap_gross_outliers(y)
     if len(smoothers) > 1:
         level, terms, centre = fit_additive(x, y, smoothers, robust=False)
     else:
@@ -53,7 +55,7 @@ def fit_moments(x: Array, y: Array, smoothing: Smoothing) -> Fit:
 
 def fit_robust(x: Array, y: Array, smoothing: Smoothing) -> Fit:
     """A Huber centre with little smoothing bias, and the mean capped distance from it."""
-    smoothers, rough = _smoothers(x, smoothing), False
+    smoothers, rough = _smoothers(x, smoothing, MIN_WINDOW_ROWS), False
     if len(smoothers) == 1:
         ((column, smoother),) = smoothers.items()
         for narrowing in _NARROWINGS:
@@ -92,9 +94,9 @@ def cap_gross_outliers(y: Array) -> Array:
     return y if usual.all() else np.clip(y, y[usual].min(), y[usual].max())
 
 
-def _smoothers(x: Array, smoothing: Smoothing) -> dict[int, Smoother]:
+def _smoothers(x: Array, smoothing: Smoothing, min_rows: int) -> dict[int, Smoother]:
     return {
-        j: Smoother(column, smoothing)
+        j: Smoother(column, smoothing, min_rows)
         for j, column in enumerate(x.T)
         if column.min() < column.max()
     }

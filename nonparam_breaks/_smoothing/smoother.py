@@ -13,7 +13,7 @@ from nonparam_breaks._types import Array
 
 MIN_WINDOW_ROWS = 16
 _KNOTS_PER_BANDWIDTH = 2.5
-_MAX_EVEN_KNOTS = 160
+_MAX_EVEN_KNOTS = 320
 _KNOT_QUANTILES = np.r_[0, ndtr(np.linspace(-3.2, 3.2, 15)), 1]
 
 
@@ -25,7 +25,7 @@ class Smoother:
     where x is sparse. Between knots a curve is linear.
     """
 
-    def __init__(self, x: Array, smoothing: Smoothing) -> None:
+    def __init__(self, x: Array, smoothing: Smoothing, min_rows: int = MIN_WINDOW_ROWS) -> None:
         self._x, self.order = x, np.argsort(x)
         self.sorted_x = ordered = x[self.order]
         self.knots = knots = _place_knots(ordered, smoothing.bandwidth)
@@ -38,7 +38,7 @@ class Smoother:
         self._fraction = offset / self._gaps[self._bin]
 
         self._lean = self._bin_means(offset)
-        self._least_radius = np.maximum(self._neighbour_radius(), 4 * self._lean)
+        self._least_radius = np.maximum(self._neighbour_radius(min_rows), 4 * self._lean)
         self._smoothing = smoothing
         self._constant, self._linear = self._weights(smoothing.bandwidth)
 
@@ -115,14 +115,14 @@ class Smoother:
     def _bin_means(self, values: Array) -> Array:
         return np.bincount(self._bin, values, len(self.knots)) / self._counts
 
-    def _neighbour_radius(self) -> Array:
-        """A radius around each knot that takes in MIN_WINDOW_ROWS rows."""
+    def _neighbour_radius(self, rows: int) -> Array:
+        """A radius around each knot that takes in this many rows."""
         n = len(self.sorted_x)
-        width = min(2 * MIN_WINDOW_ROWS, n)
-        start = np.minimum(np.maximum(self._first_row - MIN_WINDOW_ROWS, 0), n - width)
+        width = min(2 * rows, n)
+        start = np.minimum(np.maximum(self._first_row - rows, 0), n - width)
         distance = np.abs(self.sorted_x[start[:, None] + np.arange(width)] - self.knots[:, None])
         distance.sort(axis=1)
-        return 1.1 * distance[:, min(MIN_WINDOW_ROWS, n) - 1]
+        return 1.1 * distance[:, min(rows, n) - 1]
 
 
 def _row_medians(table: Array) -> Array:

@@ -58,7 +58,10 @@ class Stretch:
     @classmethod
     def for_tests(cls, series: Stretches, start: int, stop: int) -> Stretch:
         """In units of the pooled spread, and capped where no noise with four moments reaches."""
-        fit, rows = series.fit(start, stop), slice(start, stop)
+        rows = slice(start, stop)
+        if series.is_exact(start, stop):
+            return cls(series.x[rows], np.zeros(stop - start), series.smoothing)
+        fit = series.fit(start, stop)
         blur = resolution(fit) * (4 if fit.rough else 1)
         residual = series.untied[rows] - fit.centre + blur * series.dither.unit[rows]
         residual /= fit.spread + blur / 4

@@ -42,9 +42,7 @@ class CPFind:
 
     def retest(self, start: int, split: int, stop: int) -> Evidence:
         """Holm's first step decides: the smaller p-value, at half the level."""
-        if min(split - start, stop - split) < MIN_EFFECTIVE_ROWS or self.stretches.is_exact(
-            start, stop
-        ):
+        if min(split - start, stop - split) < MIN_EFFECTIVE_ROWS:
             return NO_EVIDENCE
         sides = Split(self._stretch(start, stop), split - start)
         tests = [] if self.moment == "variance" else [sides.mean_test()]

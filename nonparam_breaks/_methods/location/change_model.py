@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import ndtri
 
-from nonparam_breaks._methods.contrasts import cell_sums
+from nonparam_breaks._methods.contrasts import cell_sums, square_dispersion
 from nonparam_breaks._methods.location.likelihood import Side
 from nonparam_breaks._methods.scores import CELLS, Scores
 from nonparam_breaks._types import Array
@@ -54,7 +54,8 @@ def fit_sides(scores: Scores, split: int) -> tuple[Side, Side]:
         best = max(range(len(axes)), key=lambda j: fits[j][0])
         centre += fits[best][1].take(axes[best], axis=1)
     residual = z - own(centre)
-    fits = [_scale_change(_sums(residual, index)) for index in indices]
+    dispersion = square_dispersion(residual)
+    fits = [_scale_change(_sums(residual, index), dispersion) for index in indices]
     best = max(range(len(axes)), key=lambda j: fits[j][0])
     scale = fits[best][1].take(axes[best], axis=1)
     standardised = (z - centre) / scale
@@ -75,14 +76,16 @@ def _mean_change(sums: Array) -> tuple[float, Array]:
     return evidence, np.array([left, left + change])
 
 
-def _scale_change(sums: Array) -> tuple[float, Array]:
+def _scale_change(sums: Array, dispersion: float) -> tuple[float, Array]:
     """The evidence for a change of variance, and each side's scale by cell."""
     counts, _, squares = sums
     rows, overall = counts[0] + counts[1], squares.sum() / counts.sum()
     pooled = (squares[0] + squares[1] + _POOLING_ROWS * overall) / (rows + _POOLING_ROWS)
     side = (squares.sum(axis=1, keepdims=True) + overall) / (counts.sum(axis=1, keepdims=True) + 1)
     logs = np.log((squares + side) / (counts + 1))
-    evidence, change = _shrink(logs[1] - logs[0], counts[0] * counts[1] / (2 * rows + 1e-9))
+    evidence, change = _shrink(
+        logs[1] - logs[0], counts[0] * counts[1] / (dispersion * rows + 1e-9)
+    )
     ratio = np.exp(change)
     left = pooled * (rows + 2) / (counts[0] + 1 + (counts[1] + 1) * ratio)
     return evidence, np.sqrt([left, left * ratio])

@@ -27,6 +27,8 @@ _MIN_SIDE = 10
 
 def place_by_scores(scores: Scores, split: int, noise: Noise) -> Placement:
     """Efficient for a weak break. The model is refitted while the split keeps moving."""
+    if scores.heavy:  # The extreme ranks are then mostly luck: move towards Wilcoxon's scores.
+        scores = scores._replace(z=1.9 * np.tanh(scores.z / 1.5))
     for _ in range(3):
         found = place(*fit_sides(scores, split), split, normal_loss, noise)
         if abs(found.position - split) <= 0.03 * min(split, len(scores.z) - split):

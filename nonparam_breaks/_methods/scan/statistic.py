@@ -89,7 +89,7 @@ def _prefix_sums(scores: Scores, boundaries: Array) -> Iterator[tuple[Array, flo
     block = np.arange(1, width).repeat(boundaries[1:] - boundaries[:-1])
     yield cell_sums(scores.z, block, width)[:, None].cumsum(axis=2), RESOLUTION_WEIGHTS[1]
     for axis in scores.cells:
-        sums = cell_sums(scores.z, block + axis * np.intp(width), CELLS * width)
+        sums = cell_sums(scores.z, block + axis.astype(np.intp) * width, CELLS * width)
         prefix = sums.reshape(3, CELLS, width).cumsum(axis=2)
         while (resolution := prefix.shape[1]) > 1:
             yield prefix, RESOLUTION_WEIGHTS[resolution] / len(scores.cells)
