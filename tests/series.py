@@ -1,0 +1,60 @@
+"""Seeded series, and shorthands for fitting them."""
+
+import numpy as np
+import pandas as pd
+from scipy.signal import lfilter
+
+from nonparam_breaks import ConditionalMomentBreakDetector
+from nonparam_breaks.metrics import f1_score
+
+BREAK = 360
+
+
+def fit(x, y, **params):
+    X = np.reshape(x, (-1, 1)) if np.ndim(x) == 1 else x
+    return ConditionalMomentBreakDetector(**params).fit(X, y)
+
+
+def after(position, n=1000):
+    return (np.arange(n) >= position).astype(float)
+
+
+def curve(x):
+    return np.sin(1.5 * x) + 0.5 * x**2
+
+
+def ar(rng, rho, n=1000):
+    return lfilter([np.sqrt(1 - rho**2)], [1, -rho], rng.normal(size=n + 100))[100:]
+
+
+def garch(rng, n=1000):
+    values, variance = rng.normal(size=n), 1.0
+    for t in range(n):
+        values[t] *= np.sqrt(variance)
+        variance = 0.1 + 0.1 * values[t] ** 2 + 0.8 * variance
+    return values
+
+
+def one_break(n=600, seed=1):
+    """The curve rises by 3 at row BREAK."""
+    x, noise = np.random.default_rng(seed).normal(size=(2, n))
+    return x, curve(x) + 3 * after(BREAK, n) + 0.3 * noise
+
+
+def dated_break(index=None):
+    index = pd.date_range("2020-01-01", periods=600) if index is None else index
+    x, y = one_break()
+    return pd.DataFrame({"x": x}, index=index), pd.Series(y, index=index, name="y")
+
+
+def fits(make, runs, **params):
+    """Fit `make(rng)`, which gives x and y, for each of `runs` seeds."""
+    return [fit(*make(np.random.default_rng([7, run])), **params) for run in range(runs)]
+
+
+def alarm_rate(make, runs=100, **params):
+    return np.mean([len(found.change_points_) > 0 for found in fits(make, runs, **params)])
+
+
+def mean_f1(make, truth, runs=20, **params):
+    return np.mean([f1_score(truth, found.change_points_) for found in fits(make, runs, **params)])

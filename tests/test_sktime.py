@@ -1,0 +1,119 @@
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from series import BREAK, after, ar, dated_break
+from sklearn.preprocessing import StandardScaler
+from sktime.detection.compose import DetectorPipeline
+from sktime.performance_metrics.detection import DirectedHausdorff, WindowedF1Score
+from sktime.utils.estimator_checks import check_estimator
+
+from nonparam_breaks import ConditionalMomentBreakDetector, ReliabilityWarning
+from nonparam_breaks.metrics import f1_score
+from nonparam_breaks.sktime_adapter import SktimeBreakDetector
+
+
+@pytest.fixture
+def table():
+    X, y = dated_break()
+    return X.assign(y=y)
+
+
+@pytest.fixture
+def adapter(method):
+    return ConditionalMomentBreakDetector(method=method, alpha=0.001).to_sktime("y")
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    "subject",
+    [SktimeBreakDetector, ConditionalMomentBreakDetector().to_sktime()],
+    ids=["class", "default"],
+)
+def test_sktimes_checks(subject):
+    assert set(check_estimator(subject, raise_exceptions=True, verbose=False).values()) == {
+        "PASSED"
+    }
+
+
+def test_every_output_where_a_break_is_found(adapter, table):
+    labels = pd.DataFrame({"labels": after(BREAK, 600).astype("int64")}, index=table.index)
+    pd.testing.assert_frame_equal(adapter.fit_transform(table), labels)
+    assert list(adapter.predict_points(table)["ilocs"]) == [BREAK]
+    segments = adapter.predict_segments(table)["ilocs"]
+    assert [(part.left, part.right) for part in segments] == [(0, BREAK), (BREAK, 600)]
+
+
+def test_it_detects_anew(adapter, table):
+    adapter.fit(table)
+    assert list(adapter.predict(table[100:])["ilocs"]) == [BREAK - 100]
+    assert list(adapter.predict_segments(table[:300])["ilocs"]) == [pd.Interval(0, 300, "left")]
+
+
+def test_pipeline_and_metrics(adapter, table):
+    pipeline = StandardScaler() * adapter
+    assert isinstance(pipeline, DetectorPipeline)
+    found, truth = pipeline.fit_predict(table), pd.DataFrame({"ilocs": [BREAK + 2]})
+    assert WindowedF1Score(margin=5)(truth, found) == 1
+    assert DirectedHausdorff()(truth, found) == 2
+
+
+def test_nested_parameters_clone_and_pickle(adapter, table):
+    adapter.set_params(estimator__bandwidth=0.5)
+    copy = pickle.loads(pickle.dumps(adapter.clone().fit(table)))
+    assert copy.estimator.bandwidth == 0.5
+    assert list(copy.predict(table)["ilocs"]) == [BREAK]
+
+
+def test_it_never_guesses_the_response(table):
+    with pytest.raises(ValueError, match="response="):
+        SktimeBreakDetector().fit(table)
+    with pytest.raises(ValueError, match="response has 'z'"):
+        SktimeBreakDetector(response="z").fit(table)
+    with pytest.raises(ValueError, match="includes the response"):
+        ConditionalMomentBreakDetector(covariates=["y"]).to_sktime("y").fit_predict(table)
+    with pytest.raises(ValueError, match="lags"):
+        SktimeBreakDetector(lags=-1).fit(table["y"])
+
+
+LATE = after(300, 600)
+SINGLE = {
+    "jump of 1": (lambda rng: rng.normal(size=600) + LATE, [300]),
+    "jump of 10": (lambda rng: rng.normal(size=600) + 10 * LATE, [300]),
+    "tripled sd": (lambda rng: rng.normal(size=600) * (1 + 2 * LATE), [300]),
+    "flipped AR": (lambda rng: np.r_[ar(rng, 0.6, 300), ar(rng, -0.6, 300)], [300]),
+    "stationary AR": (lambda rng: ar(rng, 0.8, 600), []),
+}
+
+
+@pytest.mark.parametrize("name", SINGLE)
+def test_a_single_series(name):
+    make, truth = SINGLE[name]
+    detector = ConditionalMomentBreakDetector().to_sktime()
+    series = [pd.Series(make(np.random.default_rng(seed))) for seed in range(50)]
+    assert np.mean([f1_score(truth, detector.fit_predict(y)["ilocs"]) for y in series]) >= 0.9
+
+
+@pytest.mark.parametrize("lags", [0, 3, [2, 7]])
+def test_positions_ignore_the_lags(lags, method):
+    y = pd.Series(np.random.default_rng(0).normal(size=600) * (1 + 30 * LATE))
+    found = ConditionalMomentBreakDetector(method=method).to_sktime(lags=lags).fit_predict(y)
+    assert list(found["ilocs"]) == pytest.approx([300], abs=1)
+
+
+def test_tied_values_in_a_single_series_raise_no_warning():
+    rare = np.random.default_rng(0).random(600) < 0.05
+    assert list(SktimeBreakDetector().fit_predict(5 * LATE + 0.1)["ilocs"]) == [300]
+    assert SktimeBreakDetector().fit_predict(rare).empty
+
+
+def test_a_single_series_with_gaps_or_a_unit_root():
+    y = pd.Series(np.random.default_rng(0).normal(size=600))
+    gappy = (y + 10 * LATE).mask(y.index == 50)
+    with pytest.raises(ValueError, match="row 50"):
+        SktimeBreakDetector().fit_predict(gappy)
+    omitting = ConditionalMomentBreakDetector(nan_policy="omit").to_sktime()
+    assert list(omitting.fit_predict(gappy)["ilocs"]) == [300]
+    with pytest.warns(ReliabilityWarning, match="random walk"):
+        SktimeBreakDetector().fit_predict(y.cumsum())

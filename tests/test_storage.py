@@ -1,0 +1,65 @@
+import io
+import pickle
+import pickletools
+from pathlib import Path
+
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+from series import dated_break, fit
+from test_input import DAYS, INDEXES
+
+from nonparam_breaks import ConditionalMomentBreakDetector
+
+STORED = Path(__file__).parent / "stored"
+OTHER_INDEXES = {
+    "range": pd.RangeIndex(5, 1205, 2, name="step"),
+    "text": pd.Index([f"r{k}" for k in range(600)]),
+    "multi": pd.MultiIndex.from_product([["a"], DAYS], names=["site", "day"]),
+    "offset": DAYS.tz_localize("+05:30"),
+}
+
+
+@pytest.mark.parametrize("index", (INDEXES | OTHER_INDEXES).values(), ids=INDEXES | OTHER_INDEXES)
+def test_round_trip(index):
+    X, y = dated_break(index)
+    found, file = fit(X, y).set_output(transform="pandas"), io.BytesIO()
+    joblib.dump(found, file)
+    for copy in (pickle.loads(pickle.dumps(found)), joblib.load(io.BytesIO(file.getvalue()))):
+        pd.testing.assert_frame_equal(copy.breaks_, found.breaks_)
+        pd.testing.assert_frame_equal(copy.transform(X[200:]), found.transform(X[200:]))
+        assert copy.score(X, y) == found.score(X, y)
+        assert str(copy.summary()) == str(found.summary())
+
+
+def test_a_pickle_names_nothing_but_the_class_and_numpy():
+    stream = pickletools.genops(pickle.dumps(fit(*dated_break(INDEXES["zoned"])), protocol=2))
+    modules = {name.split()[0] for code, name, _ in stream if code.name == "GLOBAL"}
+    assert {m for m in modules if not m.startswith(("numpy", "_codecs", "__builtin__"))} == {
+        "nonparam_breaks._estimator"
+    }
+
+
+def test_a_later_format_is_refused():
+    state = {**fit(*dated_break()).__getstate__(), "_format_version": 99}
+    with pytest.raises(ValueError, match="Upgrade"):
+        ConditionalMomentBreakDetector().__setstate__(state)
+
+
+def test_format_1_opens_whole():
+    """The file holds a detector fitted by 0.1.0 and what it gave then. Never rewrite it."""
+    stored = pickle.loads((STORED / "format_1.pkl").read_bytes())
+    found, then = stored["detector"], stored["results"]
+    days = pd.date_range("2021-01-01", periods=200, tz="Europe/London")
+    X = pd.DataFrame(stored["X"], index=days, columns=["a", "b"])
+    assert found.get_params().items() >= then["params"].items()
+    assert (found.pvalue_, found.bandwidth_) == (then["pvalue"], then["bandwidth"])
+    assert list(found.breaks_["time"]) == [days[120]]
+    for name in ("breaks", "tests"):
+        assert getattr(found, f"{name}_")[list(then[name])].to_dict("list") == then[name]
+    assert list(found.labels_) == list(found.predict(X)) == [0] * 120 + [1] * 80
+    np.testing.assert_allclose(found.conditional_mean(X, 0), then["mean"])
+    np.testing.assert_allclose(found.conditional_variance(X), then["variance"])
+    assert "2021-05-01" in str(found.summary())
+    assert found.plot("evidence").ax_.lines
