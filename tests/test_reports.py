@@ -75,6 +75,13 @@ def test_a_long_series_is_thinned_but_keeps_its_extremes():
     assert (drawn.min(), drawn.max()) == (y.min(), y.max())
 
 
+def test_the_axis_leaves_out_a_stray_value_but_not_a_brief_regime():
+    x, y = np.random.default_rng(0).normal(size=(2, 4000))
+    y[1000:1040] += 500
+    y[3000] = 1e12
+    assert 500 < fit(x, y).plot().ax_.get_ylim()[1] < 600
+
+
 def test_curves_are_the_fitted_means():
     found = fit(*one_break())
     for segment, line in enumerate(CurvesDisplay.from_estimator(found).ax_.lines):

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
+
 import numpy as np
 
 from nonparam_breaks._methods.scores import Scores, make_dither, rank_scores, resolution
+from nonparam_breaks._smoothing.curves import Curves
 from nonparam_breaks._smoothing.fit import Fit, fit_robust
 from nonparam_breaks._smoothing.kernels import Smoothing
 from nonparam_breaks._types import Array
 
+_NEARLY = 0.02
 _CACHED_SERIES = 6  # Scores are kept for this many times the rows of the series.
 
 
@@ -21,9 +25,17 @@ class Stretches:
         self.untied = y + self.dither.ties
         self._cache: dict[tuple[int, int], tuple[Scores, bool]] = {}
         self._cached_rows = 0
+        self._curves_at: dict[int, list[tuple[int, int, Curves]]] = defaultdict(list)
 
     def fit(self, start: int, stop: int) -> Fit:
         return fit_robust(self.x[start:stop], self.untied[start:stop], self.smoothing)
+
+    def curves(self, start: int, stop: int, edge: int) -> Curves:
+        """Curves for the stretch: those of nearly the same rows, ending at `edge`, will do."""
+        for first, last, curves in self._curves_at[edge]:
+            if abs(first - start) + abs(last - stop) <= _NEARLY * (stop - start):
+                return curves
+        return self.fit(start, stop).curves
 
     def scores(self, start: int, stop: int) -> Scores:
         return self._scored(start, stop)[0]
@@ -42,6 +54,8 @@ class Stretches:
                 self._cached_rows -= len(self._cache.pop(next(iter(self._cache)))[0].z)
             self._cache[start, stop] = scores, exact
             self._cached_rows += stop - start
+            for edge in (start, stop):
+                self._curves_at[edge].append((start, stop, fit.curves))
         return self._cache[start, stop]
 
 

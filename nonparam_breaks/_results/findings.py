@@ -18,7 +18,7 @@ from nonparam_breaks._smoothing.fit import fit_moments
 from nonparam_breaks._smoothing.kernels import Smoothing
 from nonparam_breaks._types import Array
 
-_SIZE_ROWS = 2000
+_SIZE_ROWS = 500
 
 
 @dataclass(frozen=True)

@@ -42,6 +42,7 @@ def scan_with_dependence(stretches: Stretches, moment: Moment, min_length: int) 
     def allowing_for(splits: list[int]) -> ScanMethod:
         return assuming(_dependence(_segment_scores(stretches, splits), clustered))
 
+    # With no positive dependence in sight, no candidate can be an artefact of it.
     if not clustered and (sum(level) <= 0 or _dependence([pooled], False).level == ()):
         return assuming(Dependence(level))
     kept = steps_beyond_dependence(pooled, candidates, signed=True)

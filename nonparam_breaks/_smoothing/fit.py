@@ -16,6 +16,7 @@ from nonparam_breaks._types import Array
 
 NOISE_FLOOR = 1e-9  # In robust standard deviations of y: anything smaller is rounding.
 _HUBER = 2.0  # In median absolute residuals.
+_SIZE_CAP = 2.5  # In Huber limits.
 _WIDENING = 2.0
 _NARROWINGS = (1, 3, 9)
 _GROSS = 10.0  # In 98th percentiles of the absolute deviation.
@@ -69,7 +70,7 @@ def fit_robust(x: Array, y: Array, smoothing: Smoothing) -> Fit:
                 break
             rough = True
         level, terms = 0.0, [Term((column,), (smoother.knots,), curve)]
-        size = np.minimum(np.abs(y - centre), 2.5 * limit)
+        size = np.minimum(np.abs(y - centre), _SIZE_CAP * limit)
     else:
         if smoothers:
             level, terms, centre = fit_additive(x, y, smoothers, robust=True)
@@ -77,7 +78,7 @@ def fit_robust(x: Array, y: Array, smoothing: Smoothing) -> Fit:
             level, terms = quantile(y, 0.5), []
             centre = np.full(len(y), level)
         size = np.abs(y - centre)
-        size = np.minimum(size, 2.5 * _HUBER * quantile(size, 0.6))
+        size = np.minimum(size, _SIZE_CAP * _HUBER * quantile(size, 0.6))
     scale, factors, spread = _fit_size(size + NOISE_FLOOR, smoothers)
     return Fit(Curves(level, terms, scale, factors), centre, spread, smoothers, rough)
 

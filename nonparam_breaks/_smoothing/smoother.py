@@ -85,6 +85,7 @@ class Smoother:
         return values
 
     def degrees_of_freedom(self) -> float:
+        """Roughly: a bin lies between two knots, and counts half at each."""
         return float(np.trace(self._linear) + np.trace(self._linear, offset=-1)) / 2 + 0.5
 
     def _weights(self, bandwidth: float) -> tuple[Array, Array]:

@@ -26,9 +26,11 @@ class SeriesDisplay(Display):
         y = np.where(np.isfinite(self._sample.y), self._sample.y, np.nan)
         rows, times = _outline(y), _time_axis(ax, self._sample.index)
         ax.plot(times[rows], y[rows], color=DATA_COLOUR, linewidth=0.6)
-        capped = cap_gross_outliers(known := y[~np.isnan(y)])
-        if capped is not known and (margin := 0.1 * np.ptp(capped)):
-            ax.set_ylim(capped.min() - margin, capped.max() + margin)
+        # A stray value may leave the picture, but not a regime, however brief and far off.
+        parts = [y[start:stop] for start, stop in self._findings.segments()]
+        capped = np.concatenate([cap_gross_outliers(part[~np.isnan(part)]) for part in parts])
+        if 0 < (span := np.ptp(capped)) < np.nanmax(y) - np.nanmin(y):
+            ax.set_ylim(capped.min() - 0.1 * span, capped.max() + 0.1 * span)
         ax.set_ylabel(plain(self._sample.y_name))
         _mark_breaks(ax, times, self._findings)
 

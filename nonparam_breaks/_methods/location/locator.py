@@ -46,17 +46,19 @@ def locate(
     strong = found.contrast > _STRONG_CONTRAST
     if strong or moment == "both":
         room = min(_MIN_SIDE, (stop - start) // 2)
-        split = min(max(start + found.position, start + room), stop - room)
-        left, right = stretches.fit(start, split), stretches.fit(split, stop)
+        cut = min(max(start + found.position, start + room), stop - room)
+        left, right = stretches.curves(start, cut, split), stretches.curves(cut, stop, split)
         if moment == "both":
-            residual = stretches.untied[start:stop] - np.concatenate([left.centre, right.centre])
+            x = stretches.x
+            centre = np.concatenate([left.centre(x[start:cut]), right.centre(x[cut:stop])])
+            residual = stretches.untied[start:stop] - centre
             residual += 1e-7 * stretches.dither.unit[start:stop]
-            moment = name_moment(scores, residual, split - start)
+            moment = name_moment(scores, residual, cut - start)
         if strong:
             origin = max(start + found.low - _MARGIN, start)
             rows = slice(origin, min(start + found.high + _MARGIN, stop))
-            sides = _sides(stretches, rows, left.curves, right.curves)
-            found = place(sides[0], sides[1], split - origin, student_loss, noise)
+            before, after = _sides(stretches, rows, left, right)
+            found = place(before, after, cut - origin, student_loss, noise)
     return Location(origin + found.position, origin + found.low, origin + found.high, moment)
 
 

@@ -73,7 +73,7 @@ def steps_beyond_dependence(values: Array, splits: list[int], signed: bool) -> l
     """The splits at which a step in `values` explains more than an autoregression can.
 
     The weakest steps are merged away in turn, down to none, and Schwarz's criterion
-    picks a stage (compare Cho and Fryzlewicz's gappy Schwarz algorithm).
+    picks a stage.
     """
     n, running = len(values), np.append(0.0, values.cumsum())
     edges, stages = np.array([0, *splits, n]), []

@@ -13,14 +13,14 @@ from nonparam_breaks._methods.scan.intervals import block_count, seeded_interval
 from nonparam_breaks._methods.scores import CELLS, Scores
 from nonparam_breaks._types import Array
 
-RESOLUTION_WEIGHTS = {1: 0.2, 2: 0.2, 4: 0.2, 8: 0.12, 16: 0.08}
-TAIL_WEIGHT = 0.05  # For the lowest eighth of x alone, and again for the highest.
-STRATIFIED_WEIGHT = 0.1
+_RESOLUTION_WEIGHTS = {1: 0.2, 2: 0.2, 4: 0.2, 8: 0.12, 16: 0.08}
+_TAIL_WEIGHT = 0.05  # For the lowest eighth of x alone, and again for the highest.
+_STRATIFIED_WEIGHT = 0.1  # For one shift common to all the eighths.
 _STRATA = 8
-ROWS_PER_CELL = 16
-BLOCKS_PER_CELL = 4
-SCREEN = 0.1  # Comparisons with a larger p-value add nothing to the statistic.
-_CRITICAL = np.append(np.inf, chdtri(np.arange(1, CELLS + 1), SCREEN))
+_ROWS_PER_CELL = 16
+_BLOCKS_PER_CELL = 4
+_SCREEN = 0.1  # Comparisons with a larger p-value add nothing to the statistic.
+_CRITICAL = np.append(np.inf, chdtri(np.arange(1, CELLS + 1), _SCREEN))
 _EDGE = 0.3  # The short edge is the scores below this.
 _EDGE_WEIGHT = 0.4
 _CHUNK = 16_384  # Cells compared in one go: small enough to stay in the processor's cache.
@@ -62,7 +62,7 @@ def _scan_cells(scores: Scores, moment: str, min_length: int) -> tuple[Array, Ar
     total, hits = 0.0, []
     for prefix, share in _prefix_sums(scores, boundaries):
         cells = prefix.shape[1]
-        shortest = cells * max(ROWS_PER_CELL * blocks / n, BLOCKS_PER_CELL)
+        shortest = cells * max(_ROWS_PER_CELL * blocks / n, _BLOCKS_PER_CELL)
         count = np.count_nonzero(intervals.length >= (shortest if cells > 1 else 0))
         for first in range(0, count, _CHUNK // cells):
             part = slice(first, min(first + _CHUNK // cells, count))
@@ -71,8 +71,8 @@ def _scan_cells(scores: Scores, moment: str, min_length: int) -> tuple[Array, Ar
             tests = [(share, *comparison.any_shape())]
             if cells == _STRATA:
                 axes = len(scores.cells)
-                tests.append((STRATIFIED_WEIGHT / axes, *comparison.same_shift()))
-                tests += [(TAIL_WEIGHT / axes, *comparison.one_cell(end)) for end in (0, -1)]
+                tests.append((_STRATIFIED_WEIGHT / axes, *comparison.same_shift()))
+                tests += [(_TAIL_WEIGHT / axes, *comparison.one_cell(end)) for end in (0, -1)]
             for test_share, statistics, df in tests:
                 weights = weight[part] * test_share
                 total += weights.sum() * len(statistics)
@@ -87,10 +87,10 @@ def _prefix_sums(scores: Scores, boundaries: Array) -> Iterator[tuple[Array, flo
     """For each axis and resolution: running sums by cell and block, and their weight."""
     width = len(boundaries)
     block = np.arange(1, width).repeat(boundaries[1:] - boundaries[:-1])
-    yield cell_sums(scores.z, block, width)[:, None].cumsum(axis=2), RESOLUTION_WEIGHTS[1]
+    yield cell_sums(scores.z, block, width)[:, None].cumsum(axis=2), _RESOLUTION_WEIGHTS[1]
     for axis in scores.cells:
         sums = cell_sums(scores.z, block + axis.astype(np.intp) * width, CELLS * width)
         prefix = sums.reshape(3, CELLS, width).cumsum(axis=2)
         while (resolution := prefix.shape[1]) > 1:
-            yield prefix, RESOLUTION_WEIGHTS[resolution] / len(scores.cells)
+            yield prefix, _RESOLUTION_WEIGHTS[resolution] / len(scores.cells)
             prefix = prefix[:, ::2] + prefix[:, 1::2]
