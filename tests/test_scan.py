@@ -108,6 +108,14 @@ def test_an_episode_and_many_breaks():
     assert mean_f1(stairs, range(100, 1000, 100), runs=5) >= 0.95
 
 
+def test_a_bent_curve_on_a_discrete_x_does_not_hide_a_break(method):
+    def make(rng):
+        x = rng.integers(4, size=1000)
+        return x, 10 * (x % 2) + after(400) + white(rng)
+
+    assert mean_f1(make, [400], method=method) >= 0.9
+
+
 def test_a_weekly_cycle_does_not_hide_a_break():
     weekly = model(white, lambda rng, x: 6 * (T % 7 > 4) + 0.8 * after(400) + white(rng))
     assert mean_f1(weekly, [400]) >= 0.9

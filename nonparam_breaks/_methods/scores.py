@@ -100,5 +100,6 @@ def resolution(fit: Fit) -> Array | float:
             share = (knots[1:-1] - knots[:-2]) / (knots[2:] - knots[:-2])
             bend = np.abs(values[1:-1] - values[:-2] - share * (values[2:] - values[:-2]))
             bend = np.concatenate([bend[:1], bend, bend[-1:]])
-            blur = blur + 2 * fit.smoothers[term.columns[0]].at_rows(bend)
+            smoother = fit.smoothers[term.columns[0]]
+            blur = blur + 2 * smoother.at_rows(bend * ~smoother.is_discrete())
     return blur

@@ -12,6 +12,7 @@ from nonparam_breaks._smoothing.kernels import Smoothing
 from nonparam_breaks._types import Array
 
 MIN_WINDOW_ROWS = 16
+_DISCRETE_ROWS = 4
 _KNOTS_PER_BANDWIDTH = 2.5
 _MAX_EVEN_KNOTS = 320
 _KNOT_QUANTILES = np.r_[0, ndtr(np.linspace(-3.2, 3.2, 15)), 1]
@@ -84,6 +85,10 @@ class Smoother:
         values += curve[self._bin]
         return values
 
+    def is_discrete(self) -> Array:
+        """Whether each knot is a much repeated value of x, with no row before the next knot."""
+        return self._one_value() & (self._counts >= _DISCRETE_ROWS)
+
     def degrees_of_freedom(self) -> float:
         """Roughly: a bin lies between two knots, and counts half at each."""
         return float(np.trace(self._linear) + np.trace(self._linear, offset=-1)) / 2 + 0.5
@@ -108,10 +113,12 @@ class Smoother:
         """For each knot, the rows around it in order of x."""
         n = len(self._x)
         width = min(max(2 * n // len(self.knots), MIN_WINDOW_ROWS - 1), 101, n)
-        one_value = self.sorted_x[self._first_row + self._counts - 1] == self.knots
-        middle = self._first_row + one_value * (self._counts // 2)
+        middle = self._first_row + self._one_value() * (self._counts // 2)
         start = np.minimum(np.maximum(middle - width // 2, 0), n - width)
         return self.order[start[:, None] + np.arange(width)]
+
+    def _one_value(self) -> Array:
+        return self.sorted_x[self._first_row + self._counts - 1] == self.knots
 
     def _bin_means(self, values: Array) -> Array:
         return np.bincount(self._bin, values, len(self.knots)) / self._counts
