@@ -14,7 +14,7 @@ from nonparam_breaks._methods.location.likelihood import (
     place,
     student_loss,
 )
-from nonparam_breaks._methods.location.naming import name_moment
+from nonparam_breaks._methods.location.naming import mean_leads, name_moment
 from nonparam_breaks._methods.scores import Scores
 from nonparam_breaks._methods.stretches import Stretches
 from nonparam_breaks._smoothing.curves import Curves
@@ -27,7 +27,8 @@ _MIN_SIDE = 10
 
 def place_by_scores(scores: Scores, split: int, noise: Noise) -> Placement:
     """Efficient for a weak break. The model is refitted while the split keeps moving."""
-    if scores.heavy:  # The extreme ranks are then mostly luck: move towards Wilcoxon's scores.
+    # With heavy tails the extreme ranks say little of the centre: move towards Wilcoxon's scores.
+    if scores.heavy and mean_leads(scores, split):
         scores = scores._replace(z=1.9 * np.tanh(scores.z / 1.5))
     for _ in range(3):
         found = place(*fit_sides(scores, split), split, normal_loss, noise)

@@ -25,6 +25,11 @@ def name_moment(scores: Scores, residual: Array, split: int) -> Moment:
     return "mean" if mean >= variance else "variance"
 
 
+def mean_leads(scores: Scores, split: int) -> bool:
+    """Whether the scores differ more clearly in their mean than in their variance."""
+    return _surprise(scores, split, "mean") >= _surprise(scores, split, "variance")
+
+
 def _surprise(scores: Scores, split: int, moment: str) -> float:
     """-log of the harmonic mean p-value over axes and resolutions."""
     n, terms = len(scores.z), []

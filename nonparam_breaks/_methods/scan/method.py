@@ -18,7 +18,7 @@ from nonparam_breaks._types import Array, Moment
 _CERTAIN = math.log(1e4)  # Strength at which further intervals are split in the same pass.
 _LEAST_REACH = 2000
 _MARGIN = math.log(1.1)  # Estimating the dependence adds about this to the simulated rate.
-_FURTHER_SHARE = 0.6  # Of alpha, for extra breaks in a series that has one.
+_FURTHER_SHARE = 0.4  # Of alpha, for extra breaks in a series that has one.
 
 
 class ScanMethod:
