@@ -14,7 +14,7 @@ from nonparam_breaks._methods.location.likelihood import (
     place,
     student_loss,
 )
-from nonparam_breaks._methods.location.naming import mean_leads, name_moment
+from nonparam_breaks._methods.location.naming import evidence_at, mean_leads, name_moment
 from nonparam_breaks._methods.scores import Scores
 from nonparam_breaks._methods.stretches import Stretches
 from nonparam_breaks._smoothing.curves import Curves
@@ -43,7 +43,7 @@ def locate(
 ) -> Location:
     """Place the break by its scores, sharpen a strong one, and name it if `moment` is open."""
     scores = stretches.scores(start, stop)
-    found, origin = place_by_scores(scores, split - start, noise), start
+    found, origin = _best_placement(scores, split - start, noise), start
     strong = found.contrast > _STRONG_CONTRAST
     if strong or moment == "both":
         room = min(_MIN_SIDE, (stop - start) // 2)
@@ -61,6 +61,15 @@ def locate(
             before, after = _sides(stretches, rows, left, right)
             found = place(before, after, cut - origin, student_loss, noise)
     return Location(origin + found.position, origin + found.low, origin + found.high, moment)
+
+
+def _best_placement(scores: Scores, split: int, noise: Noise) -> Placement:
+    """Dependent noise makes false peaks, so a vague placement is tried from other starts too."""
+    found, n = place_by_scores(scores, split, noise), len(scores.z)
+    if noise == Noise() or found.high - found.low < n / 10:
+        return found
+    others = [place_by_scores(scores, n * quarter // 4, noise) for quarter in (1, 2, 3)]
+    return max([found, *others], key=lambda option: evidence_at(scores, option.position))
 
 
 def _sides(stretches: Stretches, rows: slice, *regimes: Curves) -> list[Side]:

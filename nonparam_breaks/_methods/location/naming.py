@@ -1,4 +1,4 @@
-"""Say which moment changed at a known split."""
+"""Weigh the evidence at a known split, and say which moment changed there."""
 
 from __future__ import annotations
 
@@ -28,6 +28,10 @@ def name_moment(scores: Scores, residual: Array, split: int) -> Moment:
 def mean_leads(scores: Scores, split: int) -> bool:
     """Whether the scores differ more clearly in their mean than in their variance."""
     return _surprise(scores, split, "mean") >= _surprise(scores, split, "variance")
+
+
+def evidence_at(scores: Scores, split: int) -> float:
+    return max(_surprise(scores, split, moment) for moment in ("mean", "variance"))
 
 
 def _surprise(scores: Scores, split: int, moment: str) -> float:
