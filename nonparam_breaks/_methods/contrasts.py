@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln
 
+from nonparam_breaks._methods.scores import CELLS
 from nonparam_breaks._types import Array
 
 SQUARE_OFFSET = 0.05  # Added to each squared score, so one near zero is no evidence.
@@ -44,6 +45,11 @@ def cell_sums(z: Array, index: Array, size: int) -> Array:
     counts = np.bincount(index, minlength=size)
     squares = np.bincount(index, z * z, size) + SQUARE_OFFSET * counts
     return np.array([counts, np.bincount(index, z, size), squares])
+
+
+def side_sums(z: Array, index: Array) -> Array:
+    """The three sums by side and cell; `index` is the cell, plus CELLS on the right side."""
+    return cell_sums(z, index, 2 * CELLS).reshape(3, 2, CELLS)
 
 
 def square_dispersion(z: Array) -> float:

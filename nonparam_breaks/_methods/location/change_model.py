@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import ndtri
 
-from nonparam_breaks._methods.contrasts import cell_sums, square_dispersion
+from nonparam_breaks._methods.contrasts import side_sums, square_dispersion
 from nonparam_breaks._methods.location.likelihood import Side
 from nonparam_breaks._methods.scores import CELLS, Scores
 from nonparam_breaks._types import Array
@@ -50,20 +50,16 @@ def fit_sides(scores: Scores, split: int) -> tuple[Side, Side]:
     centre = np.zeros((2, n))
     for _ in range(min(len(axes), _MAX_AXES)):
         residual = z - own(centre)
-        fits = [_mean_change(_sums(residual, index)) for index in indices]
+        fits = [_mean_change(side_sums(residual, index)) for index in indices]
         best = max(range(len(axes)), key=lambda j: fits[j][0])
         centre += fits[best][1].take(axes[best], axis=1)
     residual = z - own(centre)
     dispersion = square_dispersion(residual)
-    fits = [_scale_change(_sums(residual, index), dispersion) for index in indices]
+    fits = [_scale_change(side_sums(residual, index), dispersion) for index in indices]
     best = max(range(len(axes)), key=lambda j: fits[j][0])
     scale = fits[best][1].take(axes[best], axis=1)
     standardised = (z - centre) / scale
     return Side(standardised[0], scale[0]), Side(standardised[1], scale[1])
-
-
-def _sums(values: Array, index: Array) -> Array:
-    return cell_sums(values, index, 2 * CELLS).reshape(3, 2, CELLS)
 
 
 def _mean_change(sums: Array) -> tuple[float, Array]:

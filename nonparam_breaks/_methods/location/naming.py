@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from nonparam_breaks._methods.contrasts import cell_sums, compare, square_dispersion, surprise
+from nonparam_breaks._methods.contrasts import compare, side_sums, square_dispersion, surprise
 from nonparam_breaks._methods.scores import CELLS, Scores
 from nonparam_breaks._smoothing.ranks import normal_scores
 from nonparam_breaks._types import Array, Moment
@@ -39,7 +39,7 @@ def _surprise(scores: Scores, split: int, moment: str) -> float:
     n, terms = len(scores.z), []
     side, dispersion = CELLS * (np.arange(n) >= split), square_dispersion(scores.z)
     for axis in scores.cells or [np.zeros(n, dtype=np.int16)]:
-        sums = cell_sums(scores.z, axis + side, 2 * CELLS).reshape(3, 2, CELLS)
+        sums = side_sums(scores.z, axis + side)
         merged = np.einsum("isc,krc->isrk", sums, _MERGE)
         statistic, df = compare(merged[:, 0], merged[:, 1], dispersion, moment).any_shape()
         df = np.maximum(df, 1)
