@@ -11,27 +11,24 @@ import pandas as pd
 from sklearn.base import BaseEstimator, TransformerMixin, clone
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
-from tqdm.auto import tqdm
 
+from nonparam_breaks._fit import run_fit
 from nonparam_breaks._frames import output_names, with_segment
 from nonparam_breaks._input.columns import as_table
-from nonparam_breaks._input.parameters import check_parameters, check_position
+from nonparam_breaks._input.parameters import check_detector, check_position
 from nonparam_breaks._input.sample import read_checked, read_sample
 from nonparam_breaks._results import storage
 from nonparam_breaks._results.cautions import ReliabilityWarning
-from nonparam_breaks._results.findings import Findings, find
+from nonparam_breaks._results.findings import Findings
 from nonparam_breaks._results.labelling import label_rows, positional_labels
 from nonparam_breaks._results.summary import Summary
 from nonparam_breaks._results.tables import breaks_table
-from nonparam_breaks._search.detect import AUTO_MIN_LENGTH, PASSES
-from nonparam_breaks._search.views import Settings
-from nonparam_breaks._smoothing.bandwidth import choose_smoothing
-from nonparam_breaks._types import Array, Moment
+from nonparam_breaks._types import Array, Dependence, Moment
 
 if TYPE_CHECKING:
     from nonparam_breaks.sktime_adapter import SktimeBreakDetector
 
-_DERIVED = ("change_points_", "labels_", "breaks_", "tests_", "pvalue_", "bandwidth_")
+_DERIVED = ("change_points_", "labels_", "breaks_", "tests_", "pvalue_", "bandwidth_", "drift_")
 
 
 class ConditionalMomentBreakDetector(TransformerMixin, BaseEstimator):
@@ -47,7 +44,7 @@ class ConditionalMomentBreakDetector(TransformerMixin, BaseEstimator):
     alpha : float, default=0.05
         The chance of reporting any break in a series that has none.
     method : {"scan", "cpfind"}, default="scan"
-        A multiscale scan of ranks, or the kernel tests of Roy, Podder and Deb.
+        Steps weighed against the series' own noise, or the kernel tests of Roy, Podder and Deb.
     bandwidth : {"auto", "cv"} or float, default="auto"
         The kernel's half-width in robust standard deviations of each covariate.
         "auto" is ``1.5 * n ** -0.2``; "cv" cross-validates it.
@@ -55,12 +52,14 @@ class ConditionalMomentBreakDetector(TransformerMixin, BaseEstimator):
 default="epanechnikov"
         The shape of the smoothing window.
     min_segment_length : "auto" or int, default="auto"
-        The fewest rows in a segment. "auto" is 20.
+        The fewest rows in a segment. With "auto" strong evidence can make one as short as 5,
+        or 20 for "cpfind".
     max_breaks : int, optional
         Keep only this many breaks, the most significant. 1 asks for at most one change.
-    dependence : {"auto", "none"}, default="auto"
-        "auto" lets the scan allow for autocorrelation, volatility clustering and a fixed
-        cycle in the noise. "cpfind" always takes the noise to be independent.
+    dependence : {"auto", "short", "none"}, default="auto"
+        What the scan takes for noise. "auto" allows for wander, trends, cycles and short
+        memory. "short" does not allow for wander or trends, so drift comes out as steps.
+        "none" takes the noise to be independent, as "cpfind" always does.
     covariates : list of str or int, optional
         Names or positions of the columns to condition on; by default all. The other
         columns may hold anything.
@@ -83,8 +82,11 @@ default="epanechnikov"
         ``mean_change`` and ``sd_change``, the average of after less before.
     pvalue_ : float
         For "no break anywhere". Breaks are reported when it is at most `alpha`.
+    drift_ : float
+        The standard deviation, in units of y, of the slow movement between the breaks. It is
+        0 unless there clearly is some, and NaN for "cpfind" and ``dependence="none"``.
     tests_ : DataFrame
-        Every test of rows ``start`` to ``stop - 1``: its ``stage`` ("search" or
+        Every test of rows ``start`` to ``stop - 1``: its ``stage`` ("search" or, for "cpfind",
         "validation"), ``statistic``, ``pvalue`` and whether it was ``significant``.
     bandwidth_ : float
         The bandwidth used.
@@ -96,8 +98,8 @@ default="epanechnikov"
     Warns
     -----
     ReliabilityWarning
-        If the series is too short, the residuals are close to a random walk, or earlier
-        and later rows overlap too little in x.
+        If the series is too short, earlier and later rows overlap too little in x, or the
+        residuals are close to a random walk that the settings do not allow for.
 
     Examples
     --------
@@ -122,7 +124,7 @@ default="epanechnikov"
         kernel: str = "epanechnikov",
         min_segment_length: Literal["auto"] | int = "auto",
         max_breaks: int | None = None,
-        dependence: Literal["auto", "none"] = "auto",
+        dependence: Dependence = "auto",
         covariates: Sequence[str | int] | None = None,
         nan_policy: Literal["raise", "omit"] = "raise",
         verbose: bool = False,
@@ -141,7 +143,12 @@ default="epanechnikov"
 
     def fit(self, X: Any, y: Any) -> ConditionalMomentBreakDetector:
         """Find the breaks in the relation of `y`, one column, to `X`, an array or a frame."""
-        for caution in self._fit_quietly(X, y).cautions:
+        check_detector(parameters := self.get_params())
+        table = as_table(X)
+        sample = read_sample(table, y, self.covariates, self.nan_policy)
+        validate_data(self, table, skip_check_array=True)
+        self._publish(run_fit(sample, parameters))
+        for caution in self._findings.cautions:
             warnings.warn(caution, ReliabilityWarning, stacklevel=2)
         return self
 
@@ -229,38 +236,6 @@ default="epanechnikov"
 
         return SktimeBreakDetector(clone(self), response=response, lags=lags)
 
-    def _check_parameters(self) -> None:
-        parameters = self.get_params()
-        del parameters["covariates"]  # Only X can tell whether these are right.
-        check_parameters(**parameters)
-
-    def _fit_quietly(self, X: Any, y: Any, lagged: bool = False) -> Findings:
-        self._check_parameters()
-        table = as_table(X)
-        sample = read_sample(table, y, self.covariates, self.nan_policy)
-        validate_data(self, table, skip_check_array=True)
-        x, values = sample.standardised()
-        length = self.min_segment_length
-        settings = Settings(
-            method=self.method,
-            moment=self.moment,
-            alpha=float(self.alpha),
-            smoothing=choose_smoothing(x, values, self.bandwidth, self.kernel),
-            min_length=AUTO_MIN_LENGTH if length == "auto" else int(length),
-            max_breaks=self.max_breaks,
-            dependent=self.dependence == "auto",
-            lagged=lagged,
-        )
-        layout = "{l_bar}{bar}| {elapsed}"
-        with tqdm(
-            desc="Finding breaks",
-            total=PASSES * len(x),
-            bar_format=layout,
-            disable=not self.verbose,
-        ) as bar:
-            self._publish(find(sample, x, values, settings, bar.update))
-        return self._findings
-
     def _publish(self, findings: Findings) -> None:
         self._findings = findings
         self.change_points_ = findings.breaks["position"].copy()
@@ -268,6 +243,7 @@ default="epanechnikov"
         self.breaks_ = breaks_table(findings.breaks, findings.sample.index)
         self.tests_ = pd.DataFrame(findings.tests)
         self.pvalue_, self.bandwidth_ = findings.pvalue, findings.smoothing.bandwidth
+        self.drift_ = findings.drift
 
     def _read(self, X: Any) -> tuple[Any, Array]:
         check_is_fitted(self)

@@ -13,7 +13,10 @@ from sklearn.base import clone
 from tqdm.auto import tqdm
 
 from nonparam_breaks._estimator import ConditionalMomentBreakDetector
+from nonparam_breaks._fit import run_fit
 from nonparam_breaks._input.columns import select_columns
+from nonparam_breaks._input.parameters import check_detector
+from nonparam_breaks._input.sample import read_sample
 from nonparam_breaks._results.findings import no_breaks
 from nonparam_breaks._results.tables import breaks_table
 
@@ -87,7 +90,7 @@ def detect_many(
     0    b       200
     """
     detector = ConditionalMomentBreakDetector() if detector is None else clone(detector)
-    detector._check_parameters()
+    check_detector(detector.get_params())
     roles = {"group": group, "response": response, **({} if time is None else {"time": time})}
     _check_roles(data, roles)
     others = data.drop(columns=list(roles.values()))
@@ -96,14 +99,14 @@ def detect_many(
         X = X.assign(constant=0.0)
     index = data.index if time is None else pd.Index(data[time])
     X, y = X.set_axis(index), data[response].set_axis(index)
-    detector.set_params(covariates=None, verbose=False)
+    parameters = {**detector.get_params(), "verbose": False}
 
     codes, keys = pd.factorize(data[group], use_na_sentinel=False)
     sizes = np.bincount(codes)
     members = np.split(np.argsort(codes, kind="stable"), sizes.cumsum()[:-1])
     streams = getattr(get_active_backend()[0], "supports_return_generator", False)
     jobs = Parallel(n_jobs=n_jobs, return_as="generator" if streams else "list")(
-        delayed(_detect_one)(detector, X.iloc[rows], y.iloc[rows]) for rows in members
+        delayed(_detect_one)(parameters, X.iloc[rows], y.iloc[rows]) for rows in members
     )
     outcomes = list(tqdm(jobs, desc="Series", total=len(members), disable=not verbose))
 
@@ -129,16 +132,15 @@ def _check_roles(data: Any, roles: dict[str, str]) -> None:
         raise ValueError(f"group, response and time must be different columns; got {roles}.")
 
 
-def _detect_one(
-    detector: ConditionalMomentBreakDetector, X: pd.DataFrame, y: pd.Series
-) -> _Outcome:
-    detector = clone(detector)
+def _detect_one(parameters: dict[str, Any], X: pd.DataFrame, y: pd.Series) -> _Outcome:
     try:
-        findings = detector._fit_quietly(X, y)
+        findings = run_fit(read_sample(X, y, None, parameters["nan_policy"]), parameters)
     except Exception as error:  # Whatever is wrong with one series, the others still count.
         return _Outcome(np.nan, error=f"{type(error).__name__}: {error}")
     pvalue = findings.pvalue if len(findings.tests["pvalue"]) else np.nan
-    return _Outcome(pvalue, detector.breaks_, " ".join(findings.cautions) or None)
+    return _Outcome(
+        pvalue, breaks_table(findings.breaks, X.index), " ".join(findings.cautions) or None
+    )
 
 
 def _series_table(outcomes: list[_Outcome], sizes: Any, alpha: float) -> pd.DataFrame:

@@ -14,9 +14,9 @@ from nonparam_breaks._input.sample import Sample, read_sample
 from nonparam_breaks._methods.cpfind.bands import Band, difference_band
 from nonparam_breaks._methods.cpfind.comparison import Split, Stretch, SupTest, critical_value
 from nonparam_breaks._methods.cpfind.estimates import MIN_EFFECTIVE_ROWS
-from nonparam_breaks._methods.stretches import Stretches
 from nonparam_breaks._results.bands import band_in_units
 from nonparam_breaks._results.cautions import ReliabilityWarning
+from nonparam_breaks._scores.series import Series
 from nonparam_breaks._smoothing.bandwidth import choose_smoothing
 from nonparam_breaks._smoothing.kernels import Smoothing
 
@@ -208,7 +208,7 @@ def _prepare(
 
 def _sides(x: Any, y: Any, split: Any, alpha: float, bandwidth: str | float, kernel: str) -> Split:
     sample, split, smoothing = _prepare(x, y, split, alpha, bandwidth, kernel)
-    series = Stretches(*sample.standardised(), smoothing)
+    series = Series(*sample.standardised(), smoothing)
     return Split(Stretch.for_tests(series, 0, series.n), split)
 
 

@@ -6,3 +6,4 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 Moment: TypeAlias = Literal["mean", "variance", "both"]
+Dependence: TypeAlias = Literal["auto", "short", "none"]

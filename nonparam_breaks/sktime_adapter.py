@@ -12,9 +12,10 @@ from sklearn.base import clone
 from sktime.detection.base import BaseDetector
 
 from nonparam_breaks._estimator import ConditionalMomentBreakDetector
-from nonparam_breaks._input.columns import as_table, is_polars, read_response, select_columns
-from nonparam_breaks._input.parameters import is_integer
-from nonparam_breaks._input.sample import require_finite
+from nonparam_breaks._fit import run_fit
+from nonparam_breaks._input.columns import as_table, is_polars, select_columns
+from nonparam_breaks._input.parameters import check_detector, is_integer
+from nonparam_breaks._input.sample import read_sample
 from nonparam_breaks._results.cautions import ReliabilityWarning
 from nonparam_breaks._results.labelling import positional_labels
 
@@ -70,7 +71,7 @@ class SktimeBreakDetector(BaseDetector):
 
     def fit(self, X: Any, y: Any = None) -> SktimeBreakDetector:
         """Check the parameters; nothing is learnt. As in all of sktime, `y` is not the response."""
-        self._detector()._check_parameters()
+        check_detector(self._detector().get_params())
         self._lag_list()
         self._response_position(self._check_X(X))
         return super().fit(X, y)
@@ -115,28 +116,18 @@ class SktimeBreakDetector(BaseDetector):
     def _predict(self, X: pd.DataFrame) -> pd.DataFrame:
         detector, position = self._detector(), self._response_position(X)
         y = X.iloc[:, position]
-        if lagged := X.shape[1] == 1:
-            if detector.covariates is not None:
-                raise ValueError("A single series has no covariates to choose. Use lags= instead.")
-            X, y = self._with_lags(y, detector.nan_policy)
-            detector.set_params(covariates=list(range(len(self._lag_list()))), nan_policy="omit")
-        elif detector.covariates is None:
-            detector.set_params(covariates=[j for j in range(X.shape[1]) if j != position])
-        elif position in select_columns(X, detector.covariates):
+        lags, covariates = tuple(self._lag_list()) if X.shape[1] == 1 else (), detector.covariates
+        if X.shape[1] == 1 and covariates is not None:
+            raise ValueError("A single series has no covariates to choose. Use lags= instead.")
+        if covariates is None:
+            covariates = [j for j in range(X.shape[1]) if j != position]
+        elif position in select_columns(X, covariates):
             raise ValueError(f"covariates includes the response, {y.name!r}. Leave it out.")
-        for caution in detector._fit_quietly(X, y, lagged=lagged).cautions:
+        sample = read_sample(X, y, covariates, detector.nan_policy)
+        findings = run_fit(sample, detector.get_params(), lags)
+        for caution in findings.cautions:
             warnings.warn(caution, ReliabilityWarning, stacklevel=3)
-        return pd.DataFrame({"ilocs": detector.change_points_})
-
-    def _with_lags(self, series: pd.Series, nan_policy: str) -> tuple[pd.DataFrame, pd.Series]:
-        """Rows without a past hold NaN, so positions still count the original rows."""
-        values, name = read_response(series)
-        if nan_policy == "raise":
-            require_finite(values, f"Column {name!r}", series.index)
-        y, lags = pd.Series(values, index=series.index), self._lag_list()
-        X = pd.DataFrame({f"lag {k}": y.shift(k).to_numpy() for k in lags or [0]}, index=y.index)
-        # With no complete row, any filling gives the same answer: too short to test.
-        return (X.fillna(0.0) if len(y) <= max(lags, default=0) else X), y
+        return pd.DataFrame({"ilocs": findings.breaks["position"]})
 
     def _detector(self) -> ConditionalMomentBreakDetector:
         return ConditionalMomentBreakDetector() if self.estimator is None else clone(self.estimator)

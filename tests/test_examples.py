@@ -66,7 +66,7 @@ def test_bitcoin(run, header, gap):
     weeks = [f"{day:%Y-%m-%d},{rng.integers(30) or '<1'}" for day in days[4::7]]
     Path("trends.csv").write_text("\n".join(["Category: All", "", "Week,bitcoin: (US)", *weeks]))
     reports = run("bitcoin.py", "fred.csv", "trends.csv").split("Response:")[1:]
-    assert ["random walk" in report for report in reports] == [True, True, False, False]
+    assert ["random walk" in report for report in reports] == [True, False, False, False]
     assert re.search(r"2021-03-2\d .* variance", reports[3])
 
 

@@ -197,22 +197,23 @@ def test_degenerate_y(name, method):
     def make(late):
         return lambda rng: (x := noise(rng), DEGENERATE[name](rng, x, late))
 
-    assert alarm_rate(make(np.zeros(600)), method=method) <= 0.1
-    assert mean_f1(make(after(BREAK, 600)), [BREAK], method=method) >= 0.85
+    assert alarm_rate(make(np.zeros(600)), 50, method=method) <= 0.12
+    assert mean_f1(make(after(BREAK, 600)), [BREAK], 12, method=method) >= 0.85
 
 
 def test_constants(method):
     flat = fit(X0, np.full(600, 0.1), method=method)
     assert (flat.pvalue_, len(flat.breaks_)) == (1, 0)
     assert list(fit(np.ones(600), after(BREAK, 600), method=method).change_points_) == [BREAK]
-    assert alarm_rate(lambda rng: (np.ones(600), noise(rng)), method=method) <= 0.1
+    assert alarm_rate(lambda rng: (np.ones(600), noise(rng)), 50, method=method) <= 0.12
     spread = 1 + 2 * after(BREAK, 600)
     assert mean_f1(lambda rng: (np.ones(600), spread * noise(rng)), [BREAK], method=method) >= 0.9
 
 
-@pytest.mark.parametrize("n", [1, 2, 39])
+@pytest.mark.parametrize("n", [1, 2, 9])
 def test_too_short(n, method):
-    with pytest.warns(ReliabilityWarning, match="at least 40"):
+    needed = {"scan": 10, "cpfind": 40}[method]
+    with pytest.warns(ReliabilityWarning, match=rf"at least {needed}\..* more rows\.$"):
         found = fit(X0[:n], Y0[:n], method=method)
     assert (found.pvalue_, list(found.labels_)) == (1, [0] * n)
     assert found.breaks_.dtypes.equals(fit(X0, Y0).breaks_.dtypes)

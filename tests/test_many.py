@@ -48,7 +48,7 @@ def test_false_discoveries_are_controlled():
 def test_bad_series_do_not_lose_the_rest():
     data = panel().assign(note="text")
     data.loc[data.index[data["shop"] == "s1"][5], "sales"] = np.nan
-    data.loc[data.index[data["shop"] == "s7"][:10], "shop"] = None
+    data.loc[data.index[data["shop"] == "s7"][:8], "shop"] = None
     detector = ConditionalMomentBreakDetector(covariates=["price"])
     breaks, series = detect_many(data, detector=detector, **ROLES)
     assert list(breaks["shop"]) == ["s0", "s2"]

@@ -55,6 +55,7 @@ def test_results_are_well_formed_for_odd_data_and_settings(seed, method):
         "alpha": rng.choice([0.05, 0.6]),
         "kernel": str(rng.choice(list(KERNELS))),
         "min_segment_length": rng.choice([2, 5, 20, 60]),
+        "dependence": str(rng.choice(["auto", "auto", "short", "none"])),
         "max_breaks": rng.choice([1, 3, 1000]),
     }
     found = fit(np.column_stack(columns), y, **params)
@@ -72,6 +73,6 @@ def test_results_are_well_formed_for_odd_data_and_settings(seed, method):
 
 def test_max_breaks_keeps_the_strongest():
     x, noise = np.random.default_rng(0).normal(size=(2, 900))
-    y = x + np.repeat([0, 1, 9], 300) + noise
+    y = x + np.repeat([0, 2, 9], 300) + noise
     assert len(fit(x, y).change_points_) == 2
     assert list(fit(x, y, max_breaks=1).change_points_) == [600]

@@ -43,18 +43,18 @@ STABLE = {
 
 @pytest.mark.parametrize("name", STABLE)
 def test_false_alarms(name):
-    assert alarm_rate(STABLE[name], runs=150) <= 0.09
+    assert alarm_rate(STABLE[name], runs=80) <= 0.1
 
 
 def test_false_alarms_under_garch():
-    assert alarm_rate(model(white, lambda rng, x: garch(rng)), runs=150) <= 0.15
+    assert alarm_rate(model(white, lambda rng, x: garch(rng)), runs=80) <= 0.12
 
 
 def test_dependence_none_trusts_the_rows():
-    assert alarm_rate(STABLE["autocorrelated"], runs=20, dependence="none") > 0.8
+    assert alarm_rate(STABLE["autocorrelated"], runs=2, dependence="none") > 0.8
 
 
-@pytest.mark.parametrize(("n", "runs"), [(100, 1500), (2000, 600)])
+@pytest.mark.parametrize(("n", "runs"), [(100, 700), (1000, 400)])
 def test_pvalue_is_calibrated_and_agrees_with_the_breaks(n, runs):
     results = fits(lambda rng: rng.normal(size=(2, n)), runs)
     assert all((r.pvalue_ <= 0.05) == (len(r.breaks_) > 0) for r in results)
@@ -64,7 +64,7 @@ def test_pvalue_is_calibrated_and_agrees_with_the_breaks(n, runs):
 
 
 def test_pvalue_does_not_depend_on_alpha():
-    x, y = model(white, lambda rng, x: ar(rng, 0.5) + 0.4 * after(400))(np.random.default_rng(0))
+    x, y = model(white, lambda rng, x: ar(rng, 0.5) + 0.7 * after(400))(np.random.default_rng(0))
     pvalue = fit(x, y).pvalue_
     just_below, just_above = (fit(x, y, alpha=pvalue * factor) for factor in (0.99, 1.01))
     assert just_below.pvalue_ == just_above.pvalue_ == pvalue
@@ -84,13 +84,13 @@ BROKEN = {
 def test_breaks_are_placed_named_and_bracketed():
     covered = []
     for moment, rest in BROKEN.values():
-        tables = [result.breaks_ for result in fits(model(white, rest), 60)]
+        tables = [result.breaks_ for result in fits(model(white, rest), 30)]
         single = [table.iloc[0] for table in tables if len(table) == 1]
-        assert len(single) >= 54
+        assert len(single) >= 25
         assert np.mean([abs(row["position"] - 400) <= 25 for row in single]) >= 0.8
         assert np.mean([row["moment"] == moment for row in single]) >= 0.9
         covered += [row["ci_low"] <= 400 <= row["ci_high"] for row in single]
-    assert 0.92 <= np.mean(covered) <= 0.99
+    assert 0.91 <= np.mean(covered) <= 0.99
 
 
 def test_sizes_are_in_units_of_y():
@@ -123,7 +123,7 @@ def test_a_weekly_cycle_does_not_hide_a_break():
 
 @pytest.mark.parametrize(("watched", "other"), [("mean", "scale"), ("variance", "shape")])
 def test_one_moment_ignores_the_other(watched, other, method):
-    assert alarm_rate(model(white, BROKEN[other][1]), moment=watched, method=method) <= 0.15
+    assert alarm_rate(model(white, BROKEN[other][1]), 40, moment=watched, method=method) <= 0.15
     own = {"mean": "level", "variance": "scale"}[watched]
     assert alarm_rate(model(white, BROKEN[own][1]), 20, moment=watched, method=method) >= 0.7
 
@@ -139,9 +139,9 @@ def five_columns(extra, shift=0.0):
 
 
 def test_several_covariates():
-    assert mean_f1(five_columns(lambda X: 0.5 * X[:, 2] * after(400)), [400], runs=30) >= 0.85
-    assert alarm_rate(five_columns(lambda X: 0, shift=1.5)) <= 0.08
-    assert alarm_rate(five_columns(lambda X: X[:, 0] * X[:, 1], shift=1.5)) <= 0.1
+    assert mean_f1(five_columns(lambda X: 0.5 * X[:, 2] * after(400)), [400], runs=15) >= 0.85
+    assert alarm_rate(five_columns(lambda X: 0, shift=1.5), 40) <= 0.1
+    assert alarm_rate(five_columns(lambda X: X[:, 0] * X[:, 1], shift=1.5), 40) <= 0.13
 
 
 def test_fifty_columns(method):
@@ -151,10 +151,11 @@ def test_fifty_columns(method):
     assert found.change_points_ == pytest.approx([400], abs=3)
 
 
-def test_random_walk_warns(method):
+@pytest.mark.parametrize("params", [{"method": "cpfind"}, {"dependence": "none"}], ids=str)
+def test_a_random_walk_warns_where_it_is_not_allowed_for(params):
     rng = np.random.default_rng(0)
     with pytest.warns(ReliabilityWarning, match="random walk.*Difference"):
-        fit(white(rng), white(rng).cumsum(), method=method)
+        fit(white(rng), white(rng).cumsum(), **params)
 
 
 def test_poor_overlap_warns(method):

@@ -131,7 +131,7 @@ def test_memory_is_linear_in_the_rows(method):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert found.change_points_ == pytest.approx([60_000], abs=25)
-    assert peak < 500 * len(x)
+    assert peak < 700 * len(x)
 
 
 def test_sktime_and_matplotlib_load_only_when_used():

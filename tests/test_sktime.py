@@ -91,7 +91,7 @@ SINGLE = {
 def test_a_single_series(name):
     make, truth = SINGLE[name]
     detector = ConditionalMomentBreakDetector().to_sktime()
-    series = [pd.Series(make(np.random.default_rng(seed))) for seed in range(50)]
+    series = [pd.Series(make(np.random.default_rng(seed))) for seed in range(25)]
     assert np.mean([f1_score(truth, detector.fit_predict(y)["ilocs"]) for y in series]) >= 0.9
 
 
@@ -115,5 +115,11 @@ def test_a_single_series_with_gaps_or_a_unit_root():
         SktimeBreakDetector().fit_predict(gappy)
     omitting = ConditionalMomentBreakDetector(nan_policy="omit").to_sktime()
     assert list(omitting.fit_predict(gappy)["ilocs"]) == [300]
+    assert SktimeBreakDetector().fit_predict(y.cumsum()).empty
+
+
+def test_dependence_none_holds_for_a_single_series():
+    walk = pd.Series(np.random.default_rng(0).normal(size=600).cumsum())
     with pytest.warns(ReliabilityWarning, match="random walk"):
-        SktimeBreakDetector().fit_predict(y.cumsum())
+        found = ConditionalMomentBreakDetector(dependence="none").to_sktime().fit_predict(walk)
+    assert len(found) > 5

@@ -29,6 +29,7 @@ def test_round_trip(index):
     for copy in (pickle.loads(pickle.dumps(found)), joblib.load(io.BytesIO(file.getvalue()))):
         pd.testing.assert_frame_equal(copy.breaks_, found.breaks_)
         pd.testing.assert_frame_equal(copy.transform(X[200:]), found.transform(X[200:]))
+        assert copy.drift_ == found.drift_
         assert copy.score(X, y) == found.score(X, y)
         assert str(copy.summary()) == str(found.summary())
 
@@ -61,5 +62,6 @@ def test_format_1_opens_whole():
     assert list(found.labels_) == list(found.predict(X)) == [0] * 120 + [1] * 80
     np.testing.assert_allclose(found.conditional_mean(X, 0), then["mean"])
     np.testing.assert_allclose(found.conditional_variance(X), then["variance"])
+    assert np.isnan(found.drift_)
     assert "2021-05-01" in str(found.summary())
     assert found.plot("evidence").ax_.lines

@@ -1,9 +1,10 @@
-"""Simulate the null quantiles of the scan statistic, and write the table that the package ships.
+"""Simulate the null quantiles of the scan's log Bayes factor, and write the package's table.
 
-Run it after any change to the scores or the scan: about fifteen minutes on two cores.
-The scores are ranks, so normal noise stands for any independent noise.
+Run it after any change to the scores, the noise model or the scan: about five minutes on two
+cores. The noise is white. The table serves every value of `dependence`.
 """
 
+import argparse
 import json
 from pathlib import Path
 
@@ -11,42 +12,50 @@ import numpy as np
 from joblib import Parallel, delayed
 
 from nonparam_breaks._methods import scan as scan_package
-from nonparam_breaks._methods.scan.statistic import scan
-from nonparam_breaks._methods.stretches import Stretches
+from nonparam_breaks._methods.scan.limits import Limits
+from nonparam_breaks._methods.scan.method import Question, Scan
+from nonparam_breaks._scores.residuals import residuals
+from nonparam_breaks._scores.series import Series
 from nonparam_breaks._smoothing.bandwidth import rule_of_thumb
 from nonparam_breaks._smoothing.kernels import Smoothing
 
-RUNS = {50: 12000, 100: 12000, 250: 12000, 1000: 12000, 4000: 6000, 20_000: 3000, 100_000: 2000}
-COLUMNS = {0: 0, 1: 1, 5: 4}  # Axes, and the columns that give them: the fitted mean is one.
-LEVELS = np.array([0.5, 0.3, 0.2, 0.1, 0.05, 0.02, 0.01, 0.004])
+RUNS = {12: 4000, 35: 4000, 36: 3000, 100: 3000, 400: 4000, 2000: 4000, 20_000: 1000}
+LEVELS = np.array([0.5, 0.3, 0.2, 0.1, 0.05, 0.02, 0.01])
 MOMENTS = ("mean", "variance", "both")
-MIN_LENGTH = 20
+FLOOR = -10.0
 
 
-def null_quantiles(n: int, columns: int) -> np.ndarray:
-    rng, statistics = np.random.default_rng([n, columns]), []
-    for _ in range(RUNS[n] // 2 if columns > 1 else RUNS[n]):
-        x, y = rng.standard_normal((columns, n)).T, rng.standard_normal(n)
-        scores = Stretches(x, y, Smoothing(rule_of_thumb(n))).scores(0, n)
-        statistics.append([scan(scores, moment, MIN_LENGTH).statistic for moment in MOMENTS])
-    quantiles = np.quantile(np.maximum(statistics, -3.0), 1 - LEVELS, axis=0).T
-    # The last three are noisy, and c = t P(T > t) is nearly constant there: pool them.
-    log_c = quantiles + np.log(LEVELS)
-    pooled = log_c[:, -3:] @ [0.5, 0.3, 0.2]
-    log_c[:, -3:] = (log_c[:, -3:] * [0.5, 0.25, 0]) + pooled[:, None] * [0.5, 0.75, 1]
-    return np.maximum.accumulate(log_c - np.log(LEVELS), axis=1)
+def statistics(rng, n, shapes):
+    """By moment. Each takes its own channels from one scan for both."""
+    x, y = rng.standard_normal((n, int(shapes))), rng.standard_normal(n)
+    left = residuals(Series(x, y, Smoothing(rule_of_thumb(n))), 0, n)
+    if left is None:
+        return [FLOOR] * len(MOMENTS)
+    scan = Scan(left, Question("both", "auto", Limits()))
+    searches = scan.searches()
+    chosen = [[s for s in searches if m in (s.channel.kind.moment, "both")] for m in MOMENTS]
+    return [np.logaddexp.reduce([FLOOR, *(f.evidence for f in scan.weigh(c))]) for c in chosen]
+
+
+def null_quantiles(shapes, n, share):
+    rng = np.random.default_rng([n, shapes])
+    found = [statistics(rng, n, shapes) for _ in range(int(share * RUNS[n]))]
+    quantiles = np.quantile(found, 1 - LEVELS, axis=0).T
+    return np.maximum(quantiles, FLOOR + 1) + 0.01 * np.arange(len(LEVELS))  # Strictly rising.
 
 
 if __name__ == "__main__":
-    cells = Parallel(n_jobs=-1, verbose=5)(
-        delayed(null_quantiles)(n, columns) for n in RUNS for columns in COLUMNS.values()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--share", type=float, default=1.0, help="of the usual number of runs")
+    share = parser.parse_args().share
+    cases = {"without x": False, "with x": True}
+    cells = Parallel(n_jobs=-1)(
+        delayed(null_quantiles)(shapes, n, share) for shapes in cases.values() for n in RUNS
     )
-    table = np.reshape(cells, (len(RUNS), len(COLUMNS), len(MOMENTS), len(LEVELS))).round(2)
-    content = {
-        "rows": list(RUNS),
-        "axes": list(COLUMNS),
-        "levels": LEVELS.tolist(),
-        "quantiles": {moment: table[:, :, k].tolist() for k, moment in enumerate(MOMENTS)},
-    }
+    table = np.reshape(cells, (len(cases), len(RUNS), len(MOMENTS), len(LEVELS))).round(2)
+    content = {"rows": list(RUNS), "levels": LEVELS.tolist()}
+    for case, by_rows in zip(cases, table, strict=True):
+        for k, moment in enumerate(MOMENTS):
+            content[f"{moment} {case}"] = by_rows[:, k].tolist()
     path = Path(scan_package.__file__).with_name("null_quantiles.json")
-    path.write_text(json.dumps(content).replace("]], ", "]],\n") + "\n")
+    path.write_text(json.dumps(content).replace('], "', '],\n"') + "\n")

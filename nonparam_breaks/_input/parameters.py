@@ -33,7 +33,7 @@ _RULES: dict[str, _Rule] = {
     "moment": _one_of(("mean", "variance", "both")),
     "method": _one_of(("scan", "cpfind")),
     "kernel": _one_of(KERNELS),
-    "dependence": _one_of(("auto", "none")),
+    "dependence": _one_of(("auto", "short", "none")),
     "nan_policy": _one_of(("raise", "omit")),
     "alpha": (lambda v: _is_between(v, 0, 1), "a number strictly between 0 and 1"),
     "bandwidth": (
@@ -55,6 +55,11 @@ def check_parameters(**parameters: object) -> None:
         holds, wanted = _RULES[name]
         if not holds(value):
             raise ValueError(f"The {name!r} parameter must be {wanted}; got {name}={value!r}.")
+
+
+def check_detector(parameters: dict[str, Any]) -> None:
+    """All but `covariates`: only X can tell whether those are right."""
+    check_parameters(**{name: value for name, value in parameters.items() if name != "covariates"})
 
 
 def check_position(name: str, value: Any, count: int, things: str) -> int:

@@ -14,7 +14,7 @@ from nonparam_breaks._input.columns import (
     read_response,
     select_columns,
 )
-from nonparam_breaks._input.time_index import check_order, row_labels
+from nonparam_breaks._input.time_index import as_times, check_order, row_labels
 from nonparam_breaks._smoothing.ranks import robust_units
 from nonparam_breaks._types import Array
 
@@ -40,6 +40,12 @@ class Sample:
     def complete_rows(self, start: int = 0, stop: int | None = None) -> Array:
         """Positions, counted from `start`, of the rows in a range with no missing value."""
         return np.flatnonzero(_complete(self.x[start:stop], self.y[start:stop]))
+
+    def days(self) -> Array | None:
+        """Each row's local time in days since 1970, if the rows are dated."""
+        if (times := as_times(self.index)) is None:
+            return None
+        return (times.tz_localize(None).to_numpy() - np.datetime64(0, "s")) / np.timedelta64(1, "D")
 
     def standardise(self, x: Array) -> Array:
         return np.asfortranarray(_standardised(x, self.x_units))

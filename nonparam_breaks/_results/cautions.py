@@ -9,12 +9,14 @@ from scipy.ndimage import uniform_filter1d
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
+from nonparam_breaks._search.records import Settings
 from nonparam_breaks._smoothing.fit import NOISE_FLOOR, fit_moments
 from nonparam_breaks._smoothing.kernels import Smoothing
 from nonparam_breaks._smoothing.ranks import quantile_cells
 from nonparam_breaks._types import Array
 
 _MIN_OVERLAP = 0.15
+_FINELY_CUT = 30  # Rows a segment.
 _MAX_ROWS = 50_000
 
 
@@ -22,10 +24,11 @@ class ReliabilityWarning(UserWarning):
     """The data cannot support the answer. The message says why, and what to do."""
 
 
-def too_short(rows: int, needed: int) -> str:
+def too_short(rows: int, settings: Settings) -> str:
+    lower = ", or lower min_segment_length" if rows >= settings.fewest_rows else ""
     return (
-        f"The series is too short to test: it has {rows} usable rows and needs at least {needed}. "
-        "No break is reported. Pass more rows, or lower min_segment_length."
+        f"The series is too short to test: it has {rows} usable rows and needs at least "
+        f"{settings.rows_needed}. No break is reported. Pass more rows{lower}."
     )
 
 
@@ -36,6 +39,11 @@ def random_walk(
 
     A random walk of m rows shows about 1 - 6/m.
     """
+    if len(y) < _FINELY_CUT * (len(edges) - 1) and len(edges) > 5:
+        # Segments this short show no walk, but steps in independent noise leave no memory at all.
+        whole = _autocorrelation([y - fit_moments(x, y, smoothing).centre])
+        within = _autocorrelation(np.split(residual, edges[1:-1]))
+        return [_walk_warning(whole)] if whole > 0.93 and within > 0.25 else []
     spans = [slice(start, min(stop, start + _MAX_ROWS)) for start, stop in pairwise(edges)]
     # A residual that is tiny beside y is only the smoother's bias.
     spans = [rows for rows in spans if residual[rows].std() > 0.02 * y[rows].std() + NOISE_FLOOR]
@@ -52,11 +60,16 @@ def random_walk(
     slack = 14 if len(parts) > 5 else 9  # Many breaks take more of a walk away.
     if rho < np.clip(1 - 25 / rows, min(1 - slack / rows, 0.87), 0.93):
         return []
-    return [
-        f"The residuals are close to a random walk (lag-1 autocorrelation {rho:.2f}), which no "
-        "test can tell from a run of breaks, so the breaks and p-values are unreliable. "
-        "Difference the series (y.diff(), or returns for prices) and fit again."
-    ]
+    return [_walk_warning(rho)]
+
+
+def _walk_warning(rho: float) -> str:
+    return (
+        f"The residuals are close to a random walk (lag-1 autocorrelation {rho:.2f}), which these "
+        "settings take for a run of breaks, so the breaks and p-values are unreliable. "
+        "Difference the series (y.diff(), or returns for prices), or use the default method "
+        "and dependence, which allow for it."
+    )
 
 
 def poor_overlap(x: Array, names: list[str]) -> list[str]:

@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
+from sklearn.exceptions import NotFittedError
 
 from nonparam_breaks._input.sample import Sample
 from nonparam_breaks._results import cautions
-from nonparam_breaks._search.detect import Detection, detect
-from nonparam_breaks._search.segmentation import rows_needed
-from nonparam_breaks._search.views import Settings
+from nonparam_breaks._search.records import Detection, Settings
 from nonparam_breaks._smoothing.curves import Curves
 from nonparam_breaks._smoothing.fit import fit_moments
 from nonparam_breaks._smoothing.kernels import Smoothing
@@ -36,6 +36,8 @@ class Findings:
     curves: list[Curves]
     profile: Array
     cautions: list[str]
+    scanned: bool
+    drift: float
 
     def segments(self) -> list[tuple[int, int]]:
         return list(pairwise([0, *self.breaks["position"].tolist(), len(self.sample.y)]))
@@ -53,11 +55,22 @@ class Findings:
         return values
 
 
-def find(
-    sample: Sample, x: Array, y: Array, settings: Settings, advance: Callable[[int], object]
+def findings_of(estimator: Any) -> Findings:
+    """The record that a fitted detector holds."""
+    if not isinstance(findings := getattr(estimator, "_findings", None), Findings):
+        if not hasattr(estimator, "to_sktime"):
+            raise TypeError(
+                f"Pass a fitted ConditionalMomentBreakDetector, not {type(estimator).__name__}. "
+                "From a pipeline, take that step: pipeline[-1]."
+            )
+        raise NotFittedError("This detector is not fitted yet. Call fit first.")
+    return findings
+
+
+def describe(
+    sample: Sample, x: Array, y: Array, settings: Settings, detection: Detection
 ) -> Findings:
-    """Search `x` and `y`, the standardised complete rows of `sample`, and describe the result."""
-    detection = detect(x, y, settings, advance)
+    """`x` and `y` are the standardised complete rows of `sample`, which were searched."""
     edges = [0, *(found.location.position for found in detection.breaks), len(y)]
     curves, residual = [], np.empty(len(y))
     for start, stop in pairwise(edges):
@@ -66,12 +79,11 @@ def find(
         residual[start:stop] = y[start:stop] - fit.centre
 
     if not detection.tests:
-        notes = [cautions.too_short(len(y), rows_needed(settings.min_length))]
-    elif settings.lagged:  # The past of a random walk explains it, yet its level still wanders.
-        notes = cautions.random_walk(x[:, :0], y, y, edges, settings.smoothing)
+        notes = [cautions.too_short(len(y), settings)]
     else:
-        notes = cautions.random_walk(x, y, residual, edges, settings.smoothing)
-        notes += cautions.poor_overlap(x, sample.x_names)
+        notes = cautions.poor_overlap(x, sample.x_names)
+        if settings.method == "cpfind" or settings.dependence != "auto":
+            notes = cautions.random_walk(x, y, residual, edges, settings.smoothing) + notes
 
     rows = np.append(sample.complete_rows(), len(sample.y))
     rows[0] = 0
@@ -87,6 +99,8 @@ def find(
         curves=curves,
         profile=detection.profile,
         cautions=notes,
+        scanned=detection.scanned,
+        drift=float(detection.drift * sample.y_units[1]),
     )
 
 

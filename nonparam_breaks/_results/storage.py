@@ -16,7 +16,7 @@ from nonparam_breaks._results.findings import Findings
 from nonparam_breaks._smoothing.curves import Curves, Term
 from nonparam_breaks._smoothing.kernels import Smoothing
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def to_plain(findings: Findings) -> dict[str, Any]:
@@ -38,7 +38,16 @@ def from_plain(state: dict[str, Any]) -> Findings:
         for level, terms, scale, factors in state["curves"]
     ]
     smoothing = Smoothing(**state["smoothing"])
-    return Findings(**{**state, "sample": sample, "smoothing": smoothing, "curves": curves})
+    added_since_format_1 = {"scanned": False, "drift": float("nan")}
+    return Findings(
+        **{
+            **added_since_format_1,
+            **state,
+            "sample": sample,
+            "smoothing": smoothing,
+            "curves": curves,
+        }
+    )
 
 
 def check_version(version: int) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import textwrap
 from html import escape
 
+import numpy as np
 import pandas as pd
 
 from nonparam_breaks._results.findings import Findings
@@ -30,6 +31,8 @@ class Summary:
             "P-value, no break": _pvalue(findings.pvalue),
             "Breaks found": f"{count} at alpha {findings.alpha:g}",
         }
+        if not np.isnan(findings.drift):
+            self._facts["Drift"] = _drift(findings.drift, count)
         self._tables = {"Breaks": _breaks(findings)} if count else {}
         self._tables["Segments"] = _segments(findings)
         self._cautions = [f"Warning: {caution}" for caution in findings.cautions]
@@ -58,6 +61,13 @@ class Summary:
         parts += [f"<p>{escape(caution)}</p>" for caution in self._cautions]
         # The classes keep a notebook from typesetting a name with dollar signs as mathematics.
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+def _drift(drift: float, breaks: int) -> str:
+    if not drift:
+        return "none that is clear"
+    where = "between the breaks" if breaks else "but has no abrupt break"
+    return f"the relation drifts {where}; the standard deviation of that movement is {drift:.3g}"
 
 
 def _breaks(findings: Findings) -> pd.DataFrame:

@@ -2,33 +2,125 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
-from nonparam_breaks._search.segmentation import Break, Search, Tested, rows_needed
-from nonparam_breaks._search.views import Settings, prepare
+from nonparam_breaks._methods.cpfind.method import CPFind
+from nonparam_breaks._methods.scan.limits import SHORTEST, Limits
+from nonparam_breaks._methods.scan.method import Question
+from nonparam_breaks._noise.bursts import Bursts, recurrent_bursts
+from nonparam_breaks._noise.cycles import Clock, without_cycles
+from nonparam_breaks._noise.drift import drift
+from nonparam_breaks._noise.growth import steadied
+from nonparam_breaks._scores.series import Series
+from nonparam_breaks._search.bisection import Bisection
+from nonparam_breaks._search.records import Detection, Settings
+from nonparam_breaks._search.rounds import Rounds
+from nonparam_breaks._search.views import either, on_all_rows
+from nonparam_breaks._smoothing.ranks import quantile
 from nonparam_breaks._types import Array
 
-AUTO_MIN_LENGTH = 20
-PASSES = 3  # `advance` hears of every row this many times.
+AUTO_MIN_LENGTH = {"scan": SHORTEST, "cpfind": 20}
+_MEAN_BREAK_LEVEL = 0.01
+_MIN_ACTIVE_ROWS = 20
+
+Advance = Callable[[int], object]
 
 
-class Detection(NamedTuple):
-    """`tests` starts with that of the whole series, and is empty if it was too short."""
+def detect(x: Array, y: Array, clock: Clock, settings: Settings, advance: Advance) -> Detection:
+    """`advance` hears of each row once."""
+    n, gap = len(y), settings.min_length
+    if n < settings.rows_needed:
+        advance(n)
+        return Detection([], [], np.zeros(1), drift=math.nan if settings.independent else 0.0)
+    # When most rows hold one value, say zero, they drown out the size of the others.
+    (active,) = (y != quantile(y, 0.5)).nonzero()
+    half = settings._replace(alpha=settings.alpha / 2)
+    fewer = half._replace(min_length=max(gap * len(active) // n, min(gap, half.fewest_rows // 2)))
+    if max(fewer.rows_needed, _MIN_ACTIVE_ROWS) <= len(active) <= n / 2 and np.ptp(y[active]) > 0:
+        among_active = _one_view(x[active], y[active], clock.at(active), fewer, _silent)
+        whole = _one_view(x, y, clock, half, advance)
+        found = either(whole, on_all_rows(among_active, active, n, gap), gap)
+    else:
+        found = _one_view(x, y, clock, settings, advance)
+    strongest = sorted(found.breaks, key=lambda each: each.evidence.log_pvalue)
+    return found._replace(breaks=sorted(strongest[: settings.max_breaks]))
 
-    breaks: list[Break]
-    tests: list[Tested]
-    profile: Array
+
+def _one_view(x: Array, y: Array, clock: Clock, settings: Settings, advance: Advance) -> Detection:
+    if settings.method == "scan":
+        return _scan(x, y, clock, settings, advance)
+    if not settings.lags:
+        return _cpfind(x, y, settings, advance)
+    # The paper conditions a lone series on its past. After a large jump in level, the past
+    # before and after does not overlap; without it the noise is dependent, and needs the scan.
+    half, rows = settings._replace(alpha=settings.alpha / 2), np.arange(max(settings.lags), len(y))
+    if len(rows) < settings.rows_needed:
+        return _scan(x, y, clock, settings, advance)._replace(drift=math.nan)
+    past = np.array([y[rows - lag] for lag in settings.lags]).T
+    given_past = on_all_rows(_cpfind(past, y[rows], half, _silent), rows, len(y), half.min_length)
+    return either(given_past, _scan(x, y, clock, half._replace(lags=()), advance), half.min_length)
 
 
-def detect(x: Array, y: Array, settings: Settings, advance: Callable[[int], object]) -> Detection:
-    n, min_length = len(y), settings.min_length
-    if n < rows_needed(min_length):
-        advance(PASSES * n)
-        return Detection([], [], np.zeros(1))
-    method = prepare(x, y, settings)
-    advance(n)
-    search = Search(method, n, settings.alpha, min_length, advance)
-    return Detection(search.run(settings.max_breaks), search.tests, method.profile())
+def _cpfind(x: Array, y: Array, settings: Settings, advance: Advance) -> Detection:
+    def search(series: Series, asked: Settings, advance: Advance) -> Detection:
+        method = CPFind(series, asked.moment, asked.min_length)
+        return Bisection(method, asked.alpha, asked.rows_needed, advance).run()
+
+    return _watching_moment(search, Series(x, y, settings.smoothing), settings, advance)
+
+
+def _scan(x: Array, y: Array, clock: Clock, settings: Settings, advance: Advance) -> Detection:
+    series = in_units = Series(x, y, settings.smoothing)
+    n, rows, bursts = len(y), np.arange(len(y)), Bursts()
+    if settings.dependence != "none":
+        series = in_units = without_cycles(series, clock)
+        lone = not np.ptp(x, axis=0).any()
+        if lone and settings.moment != "variance" and (logs := steadied(y)) is not y:
+            series = without_cycles(Series(x, logs, settings.smoothing), clock)
+        rows, bursts = recurrent_bursts(series.residual([]), series.whole_fit.centre, clock)
+
+    def search(series: Series, asked: Settings, advance: Advance) -> Detection:
+        limits = Limits(asked.min_length, bursts)
+        question = Question(asked.moment, asked.dependence, limits, asked.lags)
+        return Rounds(series, question, asked.alpha, advance).run()
+
+    if settings.min_length > SHORTEST:
+        finest = search(series.at(rows), settings._replace(min_length=SHORTEST), _silent)
+        rows = rows[_outside_episodes(finest, len(rows), settings.min_length)]
+    found = _watching_moment(search, series.at(rows), settings, advance)._replace(scanned=True)
+    if len(rows) < n:
+        advance(n - len(rows))
+        found = on_all_rows(found, rows, n, settings.min_length)
+    if settings.dependence == "none":
+        return found
+    breaks = [each.location.position for each in found.breaks]
+    return found._replace(drift=drift(in_units.residual(breaks), breaks))
+
+
+def _outside_episodes(found: Detection, n: int, min_length: int) -> Array:
+    """Whether each row is outside the segments that are too short, unless those are the rule."""
+    places = [(0, 0, 0), *(each.location[:3] for each in found.breaks), (n, n, n)]
+    position, low, high = np.array(places).T
+    kept = (high[1:] - low[:-1] >= min_length).repeat(np.diff(position))
+    return kept | (kept.sum() < max(0.75 * n, 2 * min_length))
+
+
+def _watching_moment(
+    search: Callable[[Series, Settings, Advance], Detection],
+    series: Series,
+    settings: Settings,
+    advance: Advance,
+) -> Detection:
+    """For the variance alone, first subtract breaks in the centre, which look like spread."""
+    if settings.moment == "variance":
+        in_mean = search(series, settings._replace(moment="mean", alpha=_MEAN_BREAK_LEVEL), _silent)
+        if breaks := [each.location.position for each in in_mean.breaks]:
+            series = series.less(series.untied - series.residual(breaks))
+    return search(series, settings, advance)
+
+
+def _silent(rows: int) -> None:
+    pass

@@ -1,79 +1,51 @@
-"""Set a method up for a series, with a further view of it wherever the first would be blind."""
+"""Join the answers from two views of one series, for breaks that either alone would miss."""
 
 from __future__ import annotations
 
-from itertools import pairwise
-from typing import NamedTuple
+import math
 
 import numpy as np
 
-from nonparam_breaks._methods.base import Method
-from nonparam_breaks._methods.combined import AnyOf, OnRows
-from nonparam_breaks._methods.cpfind.method import CPFind
-from nonparam_breaks._methods.scan.cycle import without_cycle
-from nonparam_breaks._methods.scan.method import ScanMethod
-from nonparam_breaks._methods.stretches import Stretches
-from nonparam_breaks._search.pilot import scan_with_dependence
-from nonparam_breaks._search.segmentation import Search
-from nonparam_breaks._smoothing.kernels import Smoothing
-from nonparam_breaks._smoothing.ranks import quantile
-from nonparam_breaks._types import Array, Moment
-
-_MEAN_BREAK_LEVEL = 0.01
-_MIN_ACTIVE_ROWS = 10
+from nonparam_breaks._methods.evidence import NO_EVIDENCE, PROFILE_POINTS, Evidence
+from nonparam_breaks._search.records import Break, Detection, Location
+from nonparam_breaks._types import Array
 
 
-class Settings(NamedTuple):
-    """`dependent` allows for dependent noise; `lagged` says that x is the past of y."""
-
-    method: str
-    moment: Moment
-    alpha: float
-    smoothing: Smoothing
-    min_length: int
-    max_breaks: int | None
-    dependent: bool
-    lagged: bool
-
-
-def prepare(x: Array, y: Array, settings: Settings) -> Method:
-    views = [_view(x, y, settings)]
-    # After a large jump in level, the lags before and after do not overlap. Without its
-    # lags the noise is autocorrelated, which only the scan allows for.
-    if settings.lagged:
-        views.append(_view(x[:, :0], y, settings._replace(method="scan", dependent=True)))
-    # When most rows hold one value, say zero, they drown out the size of the others.
-    (active,) = (y != quantile(y, 0.5)).nonzero()
-    shortest = max(settings.min_length * len(active) // len(y), _MIN_ACTIVE_ROWS)
-    if 2 * shortest <= len(active) <= len(y) / 2 and np.ptp(y[active]) > 0:
-        inner = _view(x[active], y[active], settings._replace(min_length=shortest))
-        views.append(OnRows(inner, active, len(y), shortest))
-    return AnyOf(views) if len(views) > 1 else views[0]
+def on_all_rows(detection: Detection, rows: Array, n: int, min_length: int) -> Detection:
+    """From a search of `rows` alone to positions among all `n`."""
+    edges = np.concatenate([[0], (rows[:-1] + 1 + rows[1:]) // 2, [n]]).tolist()
+    breaks: list[Break] = []
+    for (position, low, high, moment), evidence in detection.breaks:
+        location = Location(edges[position], int(rows[low - 1]) + 1, int(rows[high]), moment)
+        last = breaks[-1].location.position if breaks else 0
+        if last + min_length <= location.position <= n - min_length:
+            breaks.append(Break(location, evidence))
+    tests = [
+        test._replace(start=edges[test.start], stop=edges[test.stop]) for test in detection.tests
+    ]
+    if detection.breaks and not breaks:
+        tests[0] = tests[0]._replace(evidence=NO_EVIDENCE)
+    seen = rows.searchsorted((np.arange(PROFILE_POINTS) + 0.5) * n / PROFILE_POINTS)
+    profile = detection.profile[seen * len(detection.profile) // (len(rows) + 1)]
+    return detection._replace(breaks=breaks, tests=tests, profile=profile)
 
 
-def _view(x: Array, y: Array, settings: Settings) -> Method:
-    stretches = Stretches(x, y, settings.smoothing)
-    if settings.method == "scan" and settings.dependent:
-        stretches = without_cycle(stretches)
-    if settings.moment == "variance":
-        stretches = _without_mean_breaks(stretches, settings)
-    return _method(stretches, settings.moment, settings)
+def either(main: Detection, other: Detection, min_length: int) -> Detection:
+    """Each was searched at half of alpha (Bonferroni). Where they overlap the surer one counts."""
+    first, second = sorted([main, other], key=lambda each: each.tests[0].evidence.log_pvalue)
+    added = [
+        new
+        for new in second.breaks
+        if all(_apart(new.location, old.location, min_length) for old in first.breaks)
+    ]
+    breaks = sorted(Break(location, _doubled(e)) for location, e in first.breaks + added)
+    tests = [test._replace(evidence=_doubled(test.evidence)) for test in first.tests + second.tests]
+    return Detection(breaks, tests, first.profile, first.scanned, main.drift)
 
 
-def _method(stretches: Stretches, moment: Moment, settings: Settings) -> Method:
-    if settings.method == "cpfind":
-        return CPFind(stretches, moment, settings.min_length)
-    if settings.dependent:
-        return scan_with_dependence(stretches, moment, settings.min_length)
-    return ScanMethod(stretches, moment, settings.min_length, None)
+def _apart(one: Location, other: Location, gap: int) -> bool:
+    return one.low - other.high >= gap or other.low - one.high >= gap
 
 
-def _without_mean_breaks(stretches: Stretches, settings: Settings) -> Stretches:
-    """Subtract each regime's own centre, or a change of mean would look like spread."""
-    method = _method(stretches, "mean", settings)
-    breaks = Search(method, stretches.n, _MEAN_BREAK_LEVEL, settings.min_length).run(None)
-    if not breaks:
-        return stretches
-    edges = [0, *(found.location.position for found in breaks), stretches.n]
-    centre = np.concatenate([stretches.fit(*part).centre for part in pairwise(edges)])
-    return Stretches(stretches.x, stretches.untied - centre, stretches.smoothing)
+def _doubled(evidence: Evidence) -> Evidence:
+    return Evidence(evidence.statistic, min(evidence.log_pvalue + math.log(2), 0.0))

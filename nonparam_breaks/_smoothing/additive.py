@@ -94,7 +94,7 @@ def fit_additive(
                 step = term.smooth(working + term.at_rows(chosen[term])) - chosen[term]
             else:
                 step = term.smooth(working)
-                if not earns_place(working, term.at_rows(step), term.cost):
+                if not beats_chance(working, term.at_rows(step), term.cost):
                     continue
                 waiting.remove(term)
             chosen[term] = chosen.get(term, 0.0) + step
@@ -111,7 +111,7 @@ def fit_additive(
     return level, terms, y - residual
 
 
-def earns_place(values: Array, fitted: Array, cost: float) -> bool:
+def beats_chance(values: Array, fitted: Array, cost: float) -> bool:
     """Whether `fitted` explains clearly more of `values` than `cost` parameters do by chance."""
     left = float(np.square(values - fitted).sum())
     return (float(np.square(values).sum()) - left) * (len(values) - cost) > (2 * cost + 4) * left

@@ -6,8 +6,9 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
-from nonparam_breaks._smoothing.additive import earns_place, fit_additive
+from nonparam_breaks._smoothing.additive import beats_chance, fit_additive
 from nonparam_breaks._smoothing.curves import Curves, Term
 from nonparam_breaks._smoothing.kernels import Smoothing
 from nonparam_breaks._smoothing.ranks import quantile
@@ -19,6 +20,7 @@ _HUBER = 2.0  # In median absolute residuals.
 _SIZE_CAP = 2.5  # In Huber limits.
 _WIDENING = 2.0
 _NARROWINGS = (1, 3, 9)
+_LEVEL_ROWS = 15
 _GROSS = 10.0  # In 98th percentiles of the absolute deviation.
 
 
@@ -83,6 +85,28 @@ def fit_robust(x: Array, y: Array, smoothing: Smoothing) -> Fit:
     return Fit(Curves(level, terms, scale, factors), centre, spread, smoothers, rough)
 
 
+def fit_amid_wander(x: Array, y: Array, smoothing: Smoothing) -> Fit:
+    """The curves, refitted less a moving level while that level is most of the residual.
+
+    Wander or a large step would otherwise scatter the curve, and that scatter hides a break.
+    """
+    fit = fit_robust(x, y, smoothing)
+    width = min(_LEVEL_ROWS, len(y) // 4)
+    for _ in range(3 if fit.smoothers and width > 2 else 0):
+        residual = y - fit.centre
+        limit = 2 * quantile(np.abs(residual), 0.9)
+        tamed = residual.clip(-limit, limit)
+        level = uniform_filter1d(tamed, width)
+        noise = (tamed - level).var()
+        # The curve's error is about its degrees of freedom over the rows, times the variance.
+        if level.var() < noise * max(3 / width, len(y) / 500 / len(fit.smoothers)):
+            break
+        before, fit = fit, fit_robust(x, y - level + level.mean(), smoothing)
+        if (fit.centre - before.centre).var() < 0.1 * noise:
+            break
+    return fit
+
+
 def cap_gross_outliers(y: Array) -> Array:
     """Pull in the values, such as a stray 1e12, that would swamp any average."""
     centre = quantile(y, 0.5)
@@ -122,7 +146,7 @@ def _huber_curve(smoother: Smoother, y: Array) -> tuple[Array, Array, Smoother]:
         curve = curve + wide.local_linear(pull(curve))
     left, unit = pull(curve), limit + NOISE_FLOOR
     step = smoother.at_rows(smoother.local_linear(left))
-    if not earns_place(left / unit, step / unit, smoother.degrees_of_freedom() / 2):
+    if not beats_chance(left / unit, step / unit, smoother.degrees_of_freedom() / 2):
         return curve, limit, wide
     curve = smoother.local_linear(centre + residual.clip(-limit, limit))
     for _ in range(3):
@@ -144,7 +168,9 @@ def _fit_size(size: Array, smoothers: dict[int, Smoother]) -> tuple[float, list[
         ratio = size / fitted
         curve = smoother.local_constant(ratio)
         factor = np.maximum(smoother.at_rows(curve), curve.min())
-        if len(smoothers) == 1 or earns_place(ratio - 1, factor - 1, smoother.degrees_of_freedom()):
+        if len(smoothers) == 1 or beats_chance(
+            ratio - 1, factor - 1, smoother.degrees_of_freedom()
+        ):
             factors.append(Term((column,), (smoother.knots,), curve))
             fitted *= factor
     return scale, factors, fitted

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-from nonparam_breaks._estimator import ConditionalMomentBreakDetector
 from nonparam_breaks._input.parameters import check_parameters, check_position
 from nonparam_breaks._methods.cpfind.bands import Band, difference_band, variance_band
 from nonparam_breaks._results.bands import band_in_units
@@ -34,7 +33,7 @@ class DifferenceDisplay(Display):
 
     def __init__(
         self,
-        estimator: ConditionalMomentBreakDetector,
+        estimator: Any,
         *,
         break_number: int = 0,
         moment: Moment = "both",
@@ -87,7 +86,7 @@ class VarianceDisplay(Display):
 
     def __init__(
         self,
-        estimator: ConditionalMomentBreakDetector,
+        estimator: Any,
         *,
         segment: int = -1,
         covariate: str | int = 0,

@@ -10,7 +10,6 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.ticker import MaxNLocator
 
-from nonparam_breaks._estimator import ConditionalMomentBreakDetector
 from nonparam_breaks._results.tables import printed_labels
 from nonparam_breaks._smoothing.fit import cap_gross_outliers
 from nonparam_breaks.plots._display import Display, plain
@@ -32,7 +31,7 @@ class CurvesDisplay(Display):
         Its name, or its position among those used.
     """
 
-    def __init__(self, estimator: ConditionalMomentBreakDetector, *, covariate: str | int = 0):
+    def __init__(self, estimator: Any, *, covariate: str | int = 0):
         super().__init__(estimator)
         self._along = self._column(covariate)
 

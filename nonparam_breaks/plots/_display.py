@@ -6,10 +6,9 @@ from abc import ABC, abstractmethod
 from typing import Any, TypeVar
 
 import matplotlib.pyplot as plt
-from sklearn.utils.validation import check_is_fitted
 
-from nonparam_breaks._estimator import ConditionalMomentBreakDetector
 from nonparam_breaks._input.parameters import check_position
+from nonparam_breaks._results.findings import findings_of
 
 DATA_COLOUR, BREAK_COLOUR = "#3b6ea5", "#c0392b"
 _Self = TypeVar("_Self", bound="Display")
@@ -20,19 +19,14 @@ class Display(ABC):
 
     _figure_size = (7.0, 4.2)
 
-    def __init__(self, estimator: ConditionalMomentBreakDetector) -> None:
-        if not isinstance(estimator, ConditionalMomentBreakDetector):
-            raise TypeError(
-                f"Pass a fitted ConditionalMomentBreakDetector, not {type(estimator).__name__}. "
-                "From a pipeline, take that step: pipeline[-1]."
-            )
-        check_is_fitted(estimator)
-        self._findings, self._sample = estimator._findings, estimator._findings.sample
+    def __init__(self, estimator: Any) -> None:
+        self._findings = findings_of(estimator)
+        self._sample = self._findings.sample
 
     @classmethod
     def from_estimator(
         cls: type[_Self],
-        estimator: ConditionalMomentBreakDetector,
+        estimator: Any,
         *,
         ax: Any = None,
         **options: Any,

@@ -36,11 +36,11 @@ class SeriesDisplay(Display):
 
 
 class EvidenceDisplay(Display):
-    """The evidence for a break at each time, from the test of the whole series.
+    """The evidence for a break at each time.
 
-    For the scan it is log10(1 + weight / p) of the best comparison split there; for
-    the paper's method, the largest studentised difference between the sides.
-    A break that shows only once others are removed has no peak.
+    For the scan, each break and the best candidate in each segment has a peak at -log10 of its
+    p-value, which falls away as the likelihood of its date does; the dashed line is `alpha`.
+    For the paper's method it is the largest studentised difference across the whole series.
     """
 
     _figure_size = (9.0, 3.0)
@@ -52,8 +52,12 @@ class EvidenceDisplay(Display):
         ax.fill_between(middles, profile, color=DATA_COLOUR, alpha=0.25, linewidth=0)
         ax.plot(middles, profile, color=DATA_COLOUR, linewidth=1)
         ax.set_ylim(0, max(1.1 * profile.max(), 5))
-        scan = self._findings.method == "scan"
-        ax.set_ylabel("evidence (log10)" if scan else "studentised difference")
+        if self._findings.scanned:
+            ax.axhline(-np.log10(self._findings.alpha), color="0.2", linewidth=0.8, linestyle="--")
+            ax.set_ylabel("-log10 p-value")
+        else:  # A scan stored in format 1 has a profile on a scale of its own.
+            scan = self._findings.method == "scan"
+            ax.set_ylabel("evidence (log10)" if scan else "studentised difference")
         _mark_breaks(ax, times, self._findings)
 
 

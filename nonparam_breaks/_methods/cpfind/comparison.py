@@ -9,8 +9,8 @@ import numpy as np
 from scipy.special import log_ndtr, ndtri, ndtri_exp, stdtr
 
 from nonparam_breaks._methods.cpfind.estimates import Estimates, coarse_grid, estimate, widened_for
-from nonparam_breaks._methods.scores import resolution
-from nonparam_breaks._methods.stretches import Stretches
+from nonparam_breaks._scores.ranks import resolution
+from nonparam_breaks._scores.series import Series
 from nonparam_breaks._smoothing.fit import NOISE_FLOOR, cap_gross_outliers, fit_moments
 from nonparam_breaks._smoothing.kernels import Smoothing
 from nonparam_breaks._types import Array
@@ -56,7 +56,7 @@ class Stretch:
         return cls(x, y - fit_moments(x, y, smoothing).centre, smoothing)
 
     @classmethod
-    def for_tests(cls, series: Stretches, start: int, stop: int) -> Stretch:
+    def for_tests(cls, series: Series, start: int, stop: int) -> Stretch:
         """In units of the pooled spread, and capped where no noise with four moments reaches."""
         rows = slice(start, stop)
         if series.is_exact(start, stop):

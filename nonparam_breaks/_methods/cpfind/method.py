@@ -6,13 +6,11 @@ import math
 
 import numpy as np
 
-from nonparam_breaks._methods.base import NO_EVIDENCE, PROFILE_POINTS, Evidence, Location
 from nonparam_breaks._methods.cpfind.argmax import best_split, studentised_differences
 from nonparam_breaks._methods.cpfind.comparison import Split, Stretch
 from nonparam_breaks._methods.cpfind.estimates import MIN_EFFECTIVE_ROWS
-from nonparam_breaks._methods.location.likelihood import Noise
-from nonparam_breaks._methods.location.locator import locate
-from nonparam_breaks._methods.stretches import Stretches
+from nonparam_breaks._methods.evidence import NO_EVIDENCE, PROFILE_POINTS, Evidence
+from nonparam_breaks._scores.series import Series
 from nonparam_breaks._types import Array, Moment
 
 _END_ROWS = 32
@@ -20,15 +18,15 @@ _END_SHARE = 0.05  # Of alpha, for the two ends: the midpoint test is blind ther
 
 
 class CPFind:
-    def __init__(self, stretches: Stretches, moment: Moment, min_length: int) -> None:
-        self.stretches, self.moment, self.min_length = stretches, moment, min_length
+    def __init__(self, series: Series, moment: Moment, min_length: int) -> None:
+        self.series, self.moment, self.min_length = series, moment, min_length
         self._latest: dict[tuple[int, int], Stretch] = {}
 
     def test(self, start: int, stop: int) -> Evidence:
         """Compare the two halves; for the whole series, also each end with the rest."""
         middle = self.retest(start, (start + stop) // 2, stop)
-        n, least = stop - start, max(_END_ROWS, self.min_length, 8 * self.stretches.x.shape[1])
-        if n < self.stretches.n or n < 4 * least:
+        n, least = stop - start, max(_END_ROWS, self.min_length, 8 * self.series.x.shape[1])
+        if n < self.series.n or n < 4 * least:
             return middle
         ends = [least, n // 8] if n >= 16 * least else [least]
         share = _END_SHARE / (2 * len(ends))
@@ -37,8 +35,8 @@ class CPFind:
         log_p, statistic = min((e.log_pvalue - math.log(share), e.statistic) for e, share in shares)
         return Evidence(statistic, min(log_p, 0.0))
 
-    def propose(self, start: int, stop: int) -> list[int]:
-        return [start + best_split(self._stretch(start, stop), self.moment, self.min_length)]
+    def propose(self, start: int, stop: int) -> int:
+        return start + best_split(self._stretch(start, stop), self.moment, self.min_length)
 
     def retest(self, start: int, split: int, stop: int) -> Evidence:
         """Holm's first step decides: the smaller p-value, at half the level."""
@@ -50,14 +48,8 @@ class CPFind:
         best = min(tests, key=lambda test: test.log_pvalue)
         return Evidence(best.statistic, min(best.log_pvalue + math.log(len(tests)), 0.0))
 
-    def locate(self, start: int, split: int, stop: int) -> Location:
-        """The argmax sees the rows of one window; the likelihood then brings in the rest."""
-        return locate(
-            self.stretches, start, self.propose(start, stop)[0], stop, self.moment, Noise()
-        )
-
     def profile(self) -> Array:
-        n = self.stretches.n
+        n = self.series.n
         spans = min(PROFILE_POINTS, n)
         middles, largest = (np.arange(spans) + 0.5) * n / spans, np.zeros(spans)
         for splits, differences in studentised_differences(self._stretch(0, n), self.moment):
@@ -66,5 +58,5 @@ class CPFind:
 
     def _stretch(self, start: int, stop: int) -> Stretch:
         if (start, stop) not in self._latest:
-            self._latest = {(start, stop): Stretch.for_tests(self.stretches, start, stop)}
+            self._latest = {(start, stop): Stretch.for_tests(self.series, start, stop)}
         return self._latest[start, stop]

@@ -1,110 +1,116 @@
-"""The scan as the search sees it."""
+"""The scan of one stretch of rows: does any kind of break stand out from its noise?"""
 
 from __future__ import annotations
 
-import math
+from collections.abc import Collection
+from typing import NamedTuple
 
 import numpy as np
 
-from nonparam_breaks._methods.base import NO_EVIDENCE, PROFILE_POINTS, Evidence, Location
-from nonparam_breaks._methods.location.likelihood import Noise
-from nonparam_breaks._methods.location.locator import locate, place_by_scores
-from nonparam_breaks._methods.scan.calibration import log_pvalue
-from nonparam_breaks._methods.scan.dependence import Dependence
-from nonparam_breaks._methods.scan.statistic import Scan, scan
-from nonparam_breaks._methods.stretches import Stretches
-from nonparam_breaks._types import Array, Moment
+from nonparam_breaks._methods.scan import channels
+from nonparam_breaks._methods.scan.channels import JUMP, LEVEL, SHAPE, SPREAD_SHAPE, Channel, Kind
+from nonparam_breaks._methods.scan.coincidence import Coincidence
+from nonparam_breaks._methods.scan.directions import strongest_directions
+from nonparam_breaks._methods.scan.findings import ChannelSearch, Finding
+from nonparam_breaks._methods.scan.limits import Limits
+from nonparam_breaks._noise.growth import steep_trend
+from nonparam_breaks._noise.innovations import WILD_ROWS, Predictor, winsorised, without_outliers
+from nonparam_breaks._noise.spectra import Noise, spectra
+from nonparam_breaks._noise.steps import StepModel
+from nonparam_breaks._scores.ranks import CELLS, tail_shape
+from nonparam_breaks._scores.residuals import Residuals
+from nonparam_breaks._smoothing.ranks import normal_scores, quantile_cells
+from nonparam_breaks._types import Array, Dependence, Moment
 
-_CERTAIN = math.log(1e4)  # Strength at which further intervals are split in the same pass.
-_LEAST_REACH = 2000
-_MARGIN = math.log(1.1)  # Estimating the dependence adds about this to the simulated rate.
-_FURTHER_SHARE = 0.4  # Of alpha, for extra breaks in a series that has one.
+_MIN_ROWS_FOR_SHAPES = 36  # Fewer show only a change of level.
+_DECISIVE = 20.0  # A channel with this log Bayes factor needs no help from the others.
+_CONTAGION = 3.0  # Where the level wanders, the odds that other channels do rise so much.
+_TRENDING = 10.0  # The same after a steep trend, which is seldom just a parabola.
+_CALM = 0.15  # Where the other segments do not, the odds that this one does fall so much.
 
 
-class ScanMethod:
-    """Tests under one fixed `dependence`; None treats the rows as independent."""
+class Question(NamedTuple):
+    """What to look for. `lags` are those of a lone series, along which its shape may change."""
+
+    moment: Moment
+    dependence: Dependence
+    limits: Limits
+    lags: tuple[int, ...] = ()
+
+
+class Scan:
+    """The channels of one stretch, whose rows are counted from its start.
+
+    Channels of the `calm` kinds are white noise in the rest of the series.
+    """
 
     def __init__(
-        self, stretches: Stretches, moment: Moment, min_length: int, dependence: Dependence | None
+        self, residuals: Residuals, question: Question, calm: Collection[Kind] = ()
     ) -> None:
-        self.stretches, self.moment, self.min_length = stretches, moment, min_length
-        self.dependence = dependence
-        level, size = dependence or Dependence()
-        self._noise = Noise(bool(level), 1 / max(1 - sum(size), 0.25))
-        self._evidence: dict[tuple[int, int], Evidence] = {}
-        self._seeds: dict[tuple[int, int], list[tuple[int, int, int]]] = {}
-        self._proposals: dict[tuple[int, int], list[int]] = {}
-        self._profile = np.zeros(1)
+        trend = steep_trend(residuals.values) if question.dependence == "auto" else 0.0
+        residuals = residuals._replace(values=residuals.values - trend)
+        self._calm, self._trending = calm, bool(np.any(trend))
+        self._residuals, self._question = residuals, question
+        self._tamed = winsorised(residuals.values / residuals.spread)
 
-    def test(self, start: int, stop: int) -> Evidence:
-        if (start, stop) not in self._evidence:
-            exact = self.stretches.is_exact(start, stop)
-            self._evidence[start, stop] = NO_EVIDENCE if exact else self._scan(start, stop)
-        return self._evidence[start, stop]
+    def searches(self) -> list[ChannelSearch]:
+        noise, predictor, level = self._level_noise([])
+        if noise.white < 0.5:
+            self._tamed = without_outliers(self._residuals.values / self._residuals.spread)[0]
+            noise, predictor, level = self._level_noise([])
+        _, dependence, limits, _ = self._question
+        searches = []
+        for channel in self._channels(predictor, self._tamed - level):
+            odds = 1 if channel.kind in (LEVEL, JUMP) else 1 + (_CONTAGION - 1) * noise.wander
+            odds *= _TRENDING if self._trending else _CALM if channel.kind in self._calm else 1
+            if len(channel.values) >= 4:
+                searches.append(ChannelSearch(channel, dependence, limits, odds))
+        return searches
 
-    def propose(self, start: int, stop: int) -> list[int]:
-        if (start, stop) not in self._proposals:
-            scores = self.stretches.scores(start, stop)
-            self._proposals[start, stop] = [
-                start
-                + low
-                + place_by_scores(scores.part(low, high), at - low, self._noise).position
-                for low, at, high in self._seeds[start, stop]
-            ]
-        return self._proposals[start, stop]
+    def weigh(self, searches: list[ChannelSearch]) -> list[Finding]:
+        """The terms of the Bayes factor for a break."""
+        alone = [search.finding for search in searches]
+        if not alone or max(finding.evidence for finding in alone) > _DECISIVE:
+            return alone
+        return [*alone, Coincidence(searches, self._question.limits).finding()]
 
-    def retest(self, start: int, split: int, stop: int) -> Evidence:
-        """The split was chosen from the data, so the honest test scans all of them again."""
-        return self.test(start, stop)
+    def predictable(self, breaks: list[int]) -> Array:
+        """The part of y that the past of its noise predicts, if it has these breaks."""
+        _, predictor, level = self._level_noise(breaks)
+        forecast = predictor.forecast(self._tamed - level)
+        return forecast * self._residuals.spread * self._residuals.unit
 
-    def locate(self, start: int, split: int, stop: int) -> Location:
-        return locate(self.stretches, start, split, stop, self.moment, self._noise)
+    def _level_noise(self, breaks: list[int]) -> tuple[Noise, Predictor, Array]:
+        """The noise between the breaks, its predictor, and the level of each row's segment."""
+        channel = channels.level_channel(self._tamed, 1)
+        family = spectra(len(channel.values), 1, self._question.dependence)
+        fit = StepModel(channel.values, family).fit(channel.places(breaks))
+        level = channel.values - fit.residual + fit.residual.mean()
+        return fit.noise, Predictor(family, fit.noise), level.repeat(np.diff(channel.edges))
 
-    def profile(self) -> Array:
-        return self._profile
-
-    def _scan(self, start: int, stop: int) -> Evidence:
-        scores, length = self.stretches.scores(start, stop), stop - start
-        if self.dependence is not None:
-            scores = scores._replace(z=self.dependence.whiten(scores.z))
-        found = scan(scores, self.moment, self.min_length)
-        if not len(found.strength):
-            return NO_EVIDENCE
-        self._seeds[start, stop] = _seeds(found)
-        log_p = log_pvalue(found.statistic, length, len(scores.cells), self.moment) + _MARGIN
-        if length == self.stretches.n:
-            self._profile = _profile(found, length)
-        else:  # The parts of a series share their alpha by length.
-            log_p -= math.log(_FURTHER_SHARE * length / self.stretches.n)
-        return Evidence(max(found.statistic, 0.0), min(log_p, 0.0))
-
-
-def _seeds(found: Scan) -> list[tuple[int, int, int]]:
-    """The strongest interval, then each certain one that keeps clear of those before it.
-
-    Taking many in one pass keeps the cost of a series with many breaks near linear.
-    """
-    kept = found.strength >= min(found.strength.max(), _CERTAIN)
-    edges = found.edges[:, kept][:, np.argsort(-found.strength[kept], kind="stable")]
-    seeds = []
-    while edges.size:
-        start, split, stop = edges[:, 0].tolist()
-        seeds.append((start, split, stop))
-        reach = max((stop - start) // 8, _LEAST_REACH)
-        low, high = max(start, split - reach), min(stop, split + reach)
-        edges = edges[:, (edges[2] <= low) | (edges[0] >= high)]
-    return seeds
-
-
-def _profile(found: Scan, n: int) -> Array:
-    """log10(1 + weight / p) of the best comparison at each time, interpolated in each layer."""
-    middles, best = (np.arange(PROFILE_POINTS) + 0.5) * n / PROFILE_POINTS, np.zeros(PROFILE_POINTS)
-    layers = np.rint(np.log2(n / (found.edges[2] - found.edges[0])))
-    spans = found.edges[1] * PROFILE_POINTS // n
-    for layer in np.unique(layers):
-        peaks = np.full(PROFILE_POINTS, -np.inf)
-        np.maximum.at(peaks, spans[layers == layer], found.strength[layers == layer])
-        tried = np.isfinite(peaks)
-        evidence = np.logaddexp(0, peaks[tried])
-        best = np.maximum(best, np.interp(middles, middles[tried], evidence, left=0, right=0))
-    return best / math.log(10)
+    def _channels(self, predictor: Predictor, noise: Array) -> list[Channel]:
+        residuals, (moment, _, limits, lags) = self._residuals, self._question
+        innovations = residuals.values / residuals.spread - predictor.forecast(noise)
+        z = normal_scores(innovations, residuals.groups)
+        scale = channels.local_scale(z)
+        even = z / scale - (z / scale).mean()
+        found, by_shape = [], {}
+        if moment != "variance":
+            found.append(channels.level_channel(predictor.rebuild(noise, even)))
+            found.append(channels.jump_channel(residuals, min(limits.min_length - 1, WILD_ROWS)))
+            by_shape[SHAPE] = even, z, np.maximum(scale, 0.4) ** -2
+        if len(z) < _MIN_ROWS_FOR_SHAPES:
+            return found
+        if moment != "mean":
+            skew = tail_shape(innovations)[0]
+            found += [channels.spread_channel(z, skew), channels.spread_jump_channel(residuals)]
+            sizes = channels.squares(even, skew) ** (2 / 3)
+            sizes = (sizes - sizes.mean()) / sizes.std()
+            by_shape[SPREAD_SHAPE] = sizes, sizes, np.ones(1)
+        axes = residuals.cells + [quantile_cells(np.roll(even, lag), CELLS) for lag in lags]
+        directions = strongest_directions([scores for scores, *_ in by_shape.values()], axes)
+        for (kind, (_, scores, weights)), direction in zip(
+            by_shape.items(), directions, strict=False
+        ):
+            found.append(channels.shape_channel(kind, scores, direction, weights))
+        return found

@@ -1,34 +1,17 @@
-"""Binary segmentation, then validation of each break between its neighbours."""
+"""The paper's search: binary segmentation, then validation of each break between its neighbours."""
 
 from __future__ import annotations
 
 import math
-from bisect import bisect
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import pairwise
-from typing import NamedTuple
 
-from nonparam_breaks._methods.base import Evidence, Location, Method
+from nonparam_breaks._methods.cpfind.method import CPFind
+from nonparam_breaks._search.location.locator import locate
+from nonparam_breaks._search.records import Break, Detection, Tested
 
 _MAX_VISITS = 4  # Two neighbours could otherwise nudge each other for ever.
-_MIN_TESTED_ROWS = 20
-
-
-def rows_needed(min_length: int) -> int:
-    return max(2 * min_length, _MIN_TESTED_ROWS)
-
-
-class Break(NamedTuple):
-    location: Location
-    evidence: Evidence
-
-
-class Tested(NamedTuple):
-    start: int
-    stop: int
-    stage: str
-    evidence: Evidence
 
 
 @dataclass
@@ -40,50 +23,35 @@ class _Link:
     visits: int = 0
 
 
-@dataclass
-class Search:
-    """One search of `n` rows. `tests` records every test, the whole series first."""
+class Bisection:
+    """One search. Stretches of fewer than `fewest` rows are not tested."""
 
-    method: Method
-    n: int
-    alpha: float
-    min_length: int
-    advance: Callable[[int], object] = lambda rows: None
-    tests: list[Tested] = field(default_factory=list)
-    _reached: int = 0
+    def __init__(
+        self, method: CPFind, alpha: float, fewest: int, advance: Callable[[int], object]
+    ) -> None:
+        self.method, self.alpha, self.fewest, self.advance = method, alpha, fewest, advance
+        self.n, self.min_length = method.series.n, method.min_length
+        self.tests: list[Tested] = []
 
-    def run(self, max_breaks: int | None) -> list[Break]:
-        """The breaks in order of time; `advance` hears of 2n rows on the way."""
-        breaks = self._validate(self.split())
-        strongest = sorted(breaks, key=lambda found: found.evidence.log_pvalue)[:max_breaks]
-        return sorted(strongest, key=lambda found: found.location.position)
+    def run(self) -> Detection:
+        """`advance` hears of each row once."""
+        return Detection(self._validate(self._split()), self.tests, self.method.profile())
 
-    def split(self) -> list[int]:
+    def _split(self) -> list[int]:
         """Split until no part is both significant and long enough to split again."""
         splits: list[int] = []
         pending = [(0, self.n)]
         while pending:
             start, stop = pending.pop()
-            if stop - start >= rows_needed(self.min_length):
+            if stop - start >= self.fewest:
                 evidence = self.method.test(start, stop)
                 self.tests.append(Tested(start, stop, "search", evidence))
                 if evidence.pvalue <= self.alpha:
-                    edges = self._spaced(start, self.method.propose(start, stop), stop)
-                    splits += edges[1:-1]
-                    pending += reversed(list(pairwise(edges)))
+                    splits.append(split := self.method.propose(start, stop))
+                    pending += [(split, stop), (start, split)]
                     continue
             self.advance(stop - start)
         return sorted(splits)
-
-    def _spaced(self, start: int, proposed: list[int], stop: int) -> list[int]:
-        """The edges of the parts, keeping the proposals that leave each its minimum length."""
-        edges = [start, stop]
-        for split in proposed:
-            split = min(max(split, start + self.min_length), stop - self.min_length)
-            i = bisect(edges, split)
-            if min(split - edges[i - 1], edges[i] - split) >= self.min_length:
-                edges.insert(i, split)
-        return edges
 
     def _validate(self, splits: list[int]) -> list[Break]:
         """Relocate and retest each split, and drop the weakest until all are significant."""
@@ -94,7 +62,6 @@ class Search:
             if len(found) < len(chain) - 2:
                 continue
             if all(verdict.evidence.pvalue <= self.alpha for verdict in found):
-                self._reach(self.n)
                 return found
             # Dropping a split strengthens its neighbours, so they wait for the next round.
             log_p = [-math.inf, *(verdict.evidence.log_pvalue for verdict in found), -math.inf]
@@ -108,7 +75,7 @@ class Search:
         kept = [chain[0]]
         for link, after in pairwise(chain[1:]):
             if link.verdict is None:
-                link.verdict = self._examine(kept[-1].position, link.position, after.position)
+                link.verdict = self._examine(kept[-1].position, after.position)
                 if link.verdict is None:
                     kept[-1].verdict = after.verdict = None
                     continue
@@ -117,17 +84,14 @@ class Search:
                 for neighbour in (kept[-1], after):
                     if moved and neighbour.visits < _MAX_VISITS:
                         neighbour.verdict = None
-                self._reach(link.position)
             kept.append(link)
         return [*kept, chain[-1]]
 
-    def _reach(self, position: int) -> None:
-        self.advance(max(position - self._reached, 0))
-        self._reached = max(position, self._reached)
-
-    def _examine(self, start: int, split: int, stop: int) -> Break | None:
+    def _examine(self, start: int, stop: int) -> Break | None:
         """A split's final place and evidence; None if it only echoes a neighbouring break."""
-        location = self.method.locate(start, split, stop)
+        # The paper's argmax sees the rows of one window; the likelihood then brings in the rest.
+        method, split = self.method, self.method.propose(start, stop)
+        location = locate(method.series, start, split, stop, method.moment, (start, stop))[0]
         first, last = start + self.min_length, stop - self.min_length
         if (location.high < first and start > 0) or (location.low > last and stop < self.n):
             return None

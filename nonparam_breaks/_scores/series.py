@@ -1,14 +1,22 @@
-"""The robust fits and scores of a series' stretches."""
+"""A standardised series, and the robust fits and scores of its stretches."""
 
 from __future__ import annotations
 
 from collections import defaultdict
+from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
-from nonparam_breaks._methods.scores import Scores, make_dither, rank_scores, resolution
+from nonparam_breaks._scores.ranks import (
+    Scores,
+    make_dither,
+    rank_scores,
+    resolution,
+    within_resolution,
+)
 from nonparam_breaks._smoothing.curves import Curves
-from nonparam_breaks._smoothing.fit import Fit, fit_robust
+from nonparam_breaks._smoothing.fit import Fit, fit_amid_wander, fit_robust
 from nonparam_breaks._smoothing.kernels import Smoothing
 from nonparam_breaks._types import Array
 
@@ -16,7 +24,7 @@ _NEARLY = 0.02
 _CACHED_SERIES = 6  # Scores are kept for this many times the rows of the series.
 
 
-class Stretches:
+class Series:
     """A standardised series, with ties in y broken. Recent scores are remembered."""
 
     def __init__(self, x: Array, y: Array, smoothing: Smoothing) -> None:
@@ -30,12 +38,45 @@ class Stretches:
     def fit(self, start: int, stop: int) -> Fit:
         return fit_robust(self.x[start:stop], self.untied[start:stop], self.smoothing)
 
+    def steady_fit(self, start: int, stop: int) -> Fit:
+        """A fit that a wandering level, or a large step, does not scatter."""
+        if stop - start == self.n:
+            return self.whole_fit
+        fit = fit_amid_wander(self.x[start:stop], self.untied[start:stop], self.smoothing)
+        self._remember(start, stop, fit.curves)
+        return fit
+
+    @cached_property
+    def whole_fit(self) -> Fit:
+        return fit_amid_wander(self.x, self.untied, self.smoothing)
+
     def curves(self, start: int, stop: int, edge: int) -> Curves:
         """Curves for the stretch: those of nearly the same rows, ending at `edge`, will do."""
         for first, last, curves in self._curves_at[edge]:
             if abs(first - start) + abs(last - stop) <= _NEARLY * (stop - start):
                 return curves
         return self.fit(start, stop).curves
+
+    def residual(self, breaks: list[int]) -> Array:
+        """y less the centre of each row's own segment."""
+        if not breaks:
+            return self.untied - self.whole_fit.centre
+        spans = pairwise([0, *breaks, self.n])
+        centres = [
+            self.curves(start, stop, start).centre(self.x[start:stop]) for start, stop in spans
+        ]
+        return self.untied - np.concatenate(centres)
+
+    def less(self, part: Array) -> Series:
+        return Series(self.x, self.untied - part, self.smoothing)
+
+    def at(self, rows: Array) -> Series:
+        if len(rows) == self.n:
+            return self
+        return Series(np.asfortranarray(self.x[rows]), self.untied[rows], self.smoothing)
+
+    def with_x(self, x: Array) -> Series:
+        return Series(np.asfortranarray(x), self.y, self.smoothing)
 
     def scores(self, start: int, stop: int) -> Scores:
         return self._scored(start, stop)[0]
@@ -48,17 +89,15 @@ class Stretches:
         if (start, stop) not in self._cache:
             rows, fit = slice(start, stop), self.fit(start, stop)
             residual, blur = self.untied[rows] - fit.centre, resolution(fit)
-            exact = bool(np.ptp(self.y[rows]) == 0 or _within_resolution(np.abs(residual), blur))
+            exact = bool(np.ptp(self.y[rows]) == 0 or within_resolution(np.abs(residual), blur))
             scores = rank_scores(self.x[rows], residual + blur * self.dither.unit[rows], fit)
             while self._cached_rows > _CACHED_SERIES * self.n:
                 self._cached_rows -= len(self._cache.pop(next(iter(self._cache)))[0].z)
             self._cache[start, stop] = scores, exact
             self._cached_rows += stop - start
-            for edge in (start, stop):
-                self._curves_at[edge].append((start, stop, fit.curves))
+            self._remember(start, stop, fit.curves)
         return self._cache[start, stop]
 
-
-def _within_resolution(error: Array, blur: Array | float) -> bool:
-    """Nearly everywhere, and roughly so at the extremes of x, where a fit is least exact."""
-    return bool((error <= 2 * blur).mean() >= 0.95 and error.max() <= 10 * np.max(blur))
+    def _remember(self, start: int, stop: int, curves: Curves) -> None:
+        for edge in (start, stop):
+            self._curves_at[edge].append((start, stop, curves))

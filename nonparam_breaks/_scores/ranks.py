@@ -63,22 +63,33 @@ def rank_scores(x: Array, residual: Array, fit: Fit) -> Scores:
     Whatever the fit missed, or the shape of the noise owes to x, is nearly the
     same within a group, so it cannot pass for a break when x drifts.
     """
-    n = len(residual)
-    axes = [(x[:, j], smoother.order) for j, smoother in fit.smoothers.items()]
-    if len(axes) > 1:
-        axes.append((fit.centre, np.argsort(fit.centre)))
     standardised = residual / fit.spread
-    if not axes:
-        return Scores(normal_scores(standardised), [], *_shape(standardised))
+    z = normal_scores(standardised, rank_groups(x, fit))
+    return Scores(z, cells_of(x, fit), *tail_shape(standardised))
+
+
+def rank_groups(x: Array, fit: Fit) -> Array | None:
+    """Groups of rows with a similar x or, with several covariates, a similar fitted centre."""
+    if not fit.smoothers:
+        return None
+    n = len(x)
     count = max(1, min(n // _MIN_GROUP_ROWS, int(n**0.5 / 3.5)))
     if fit.rough:
         count = max(count, min(2 * n // _MIN_GROUP_ROWS, int(2 * n**0.5)))
-    groups = quantile_cells(axes[-1][0], count, axes[-1][1])
-    cells = [quantile_cells(values, CELLS, order) for values, order in axes]
-    return Scores(normal_scores(standardised, groups), cells, *_shape(standardised))
+    if len(fit.smoothers) > 1:
+        return quantile_cells(fit.centre, count)
+    ((j, smoother),) = fit.smoothers.items()
+    return quantile_cells(x[:, j], count, smoother.order)
 
 
-def _shape(values: Array) -> tuple[int, bool]:
+def cells_of(x: Array, fit: Fit) -> list[Array]:
+    """Each row's quantile cell in each covariate and, if there are several, in the centre."""
+    cells = [quantile_cells(x[:, j], CELLS, each.order) for j, each in fit.smoothers.items()]
+    return [*cells, quantile_cells(fit.centre, CELLS)] if len(cells) > 1 else cells
+
+
+def tail_shape(values: Array) -> tuple[int, bool]:
+    """`skew` and `heavy`, as in `Scores`."""
     ordered, ranks = np.sort(values), len(values) // np.array([40, 10, 4])
     lows, middle, highs = ordered[ranks], ordered[len(values) // 2], ordered[-1 - ranks]
     lopsided, ranges = highs[1] + lows[1] - 2 * middle, highs - lows
@@ -103,3 +114,8 @@ def resolution(fit: Fit) -> Array | float:
             smoother = fit.smoothers[term.columns[0]]
             blur = blur + 2 * smoother.at_rows(bend * ~smoother.is_discrete())
     return blur
+
+
+def within_resolution(error: Array, blur: Array | float) -> bool:
+    """Nearly everywhere, and roughly so at the extremes of x, where a fit is least exact."""
+    return bool((error <= 2 * blur).mean() >= 0.95 and error.max() <= 10 * np.max(blur))

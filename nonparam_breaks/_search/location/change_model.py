@@ -10,9 +10,9 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import ndtri
 
-from nonparam_breaks._methods.contrasts import side_sums, square_dispersion
-from nonparam_breaks._methods.location.likelihood import Side
-from nonparam_breaks._methods.scores import CELLS, Scores
+from nonparam_breaks._scores.contrasts import side_sums, square_dispersion
+from nonparam_breaks._scores.ranks import CELLS, Scores
+from nonparam_breaks._search.location.likelihood import Side
 from nonparam_breaks._types import Array
 
 _DEGREE = np.arange(CELLS)

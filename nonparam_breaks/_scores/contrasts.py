@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln
 
-from nonparam_breaks._methods.scores import CELLS
+from nonparam_breaks._scores.ranks import CELLS
 from nonparam_breaks._types import Array
 
 SQUARE_OFFSET = 0.05  # Added to each squared score, so one near zero is no evidence.

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from nonparam_breaks._methods.contrasts import compare, side_sums, square_dispersion, surprise
-from nonparam_breaks._methods.scores import CELLS, Scores
+from nonparam_breaks._scores.contrasts import compare, side_sums, square_dispersion, surprise
+from nonparam_breaks._scores.ranks import CELLS, Scores
 from nonparam_breaks._smoothing.ranks import normal_scores
 from nonparam_breaks._types import Array, Moment
 

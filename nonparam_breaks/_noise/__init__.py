@@ -1,0 +1,1 @@
+"""How a series moves without a break, and the evidence for steps beyond that."""

@@ -1,0 +1,1 @@
+"""Residuals as scores that, with no break, are alike at every x."""

@@ -1,0 +1,90 @@
+"""Place the scan's breaks between their neighbours, and drop those that x explains."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from nonparam_breaks._methods.evidence import Evidence
+from nonparam_breaks._methods.scan.channels import JUMP, LEVEL, SPREAD_JUMP, Kind
+from nonparam_breaks._methods.scan.findings import Proposal
+from nonparam_breaks._scores.series import Series
+from nonparam_breaks._search.location.locator import locate
+from nonparam_breaks._search.records import Location
+from nonparam_breaks._types import Moment
+
+
+@dataclass
+class Candidate:
+    """An accepted proposal, and a series with nearly independent noise in which to refine it.
+
+    `support` is by how much its two sides differ, at equal x, beyond what chance would give.
+    """
+
+    proposal: Proposal
+    kind: Kind | None
+    evidence: Evidence
+    series: Series
+    location: Location
+    refined_in: tuple[int, int] = (0, 0)
+    support: float = 0.0
+
+
+def settled(
+    candidates: list[Candidate], n: int, moment: Moment, min_length: int
+) -> list[Candidate]:
+    """Refine each in turn, and drop the least supported, until all that are left stand."""
+    candidates = sorted(candidates, key=lambda each: each.location.position)
+    while candidates:
+        for _ in range(2):
+            candidates = _sweep(candidates, n, moment, min_length)
+        # Ranks allow for x already. A jump may be a run of rows at which the curve is poorly known.
+        if len(candidates) == 1 and candidates[0].kind not in (JUMP, SPREAD_JUMP):
+            break
+        support = np.array([np.inf, *(each.support for each in candidates), np.inf])
+        own = support[1:-1]
+        weak = (own < 0) & (own < support[:-2]) & (own <= support[2:])
+        if not weak.any():
+            break
+        candidates = [each for each, drop in zip(candidates, weak, strict=True) if not drop]
+    return candidates
+
+
+def _sweep(candidates: list[Candidate], n: int, moment: Moment, gap: int) -> list[Candidate]:
+    kept: list[Candidate] = []
+    stops = [*(each.location.position for each in candidates[1:]), n]
+    for each, stop in zip(candidates, stops, strict=False):
+        start = kept[-1].location.position if kept else 0
+        if stop - start >= 2 * gap and (not kept or each.location.high >= start + gap):
+            _refine(each, start, stop, moment, gap)
+            kept.append(each)
+    return kept
+
+
+def _refine(each: Candidate, start: int, stop: int, moment: Moment, gap: int) -> None:
+    """Place it by every aspect of the change, as far as the noise lets the locator be trusted."""
+    white, (low, at, high) = each.proposal.white, each.proposal.span()
+    first, last = low, high
+    if white and each.kind is not JUMP:  # The channel may have caught only a part of the change.
+        first, _, last = each.proposal.span(1e-4)
+        leeway = 500 + 5 * (high - low)
+        first = max(min(first, (start + at) // 2), at - leeway)
+        last = min(max(last, (at + stop) // 2), at + leeway)
+    first, at, last = np.clip([first, at, last], start + gap, stop - gap).tolist()
+    # Far enough to learn what changed; under wander, not so far that the regimes have moved.
+    reach = max(30 * (high - low), 1000) if white else max(3 * (high - low), 100)
+    start, stop = max(start, min(at - reach, first - gap)), min(stop, max(at + reach, last + gap))
+    moved = abs(each.refined_in[0] - start) + abs(each.refined_in[1] - stop)
+    if first <= each.location.position <= last and moved <= 0.1 * (stop - start):
+        return
+    found, surprise = locate(each.series, start, at, stop, moment, (first, last))
+    if each.kind is JUMP or (each.kind is LEVEL and not white):
+        found = Location(at, low, high, "both" if found.moment == "both" else "mean")
+    elif not white and found.high - found.low > 5:
+        found = found._replace(low=low, high=high)
+    each.location = found._replace(
+        low=min(found.low, found.position), high=max(found.high, found.position)
+    )
+    each.refined_in, each.support = (start, stop), surprise - math.log(1.5 * (stop - start))

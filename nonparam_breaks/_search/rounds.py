@@ -1,0 +1,185 @@
+"""The scan's search: accept the breaks that stand out, then scan each new segment afresh."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from itertools import pairwise
+
+import numpy as np
+
+from nonparam_breaks._methods.evidence import NO_EVIDENCE, PROFILE_POINTS, Evidence
+from nonparam_breaks._methods.scan.calibration import log_pvalue
+from nonparam_breaks._methods.scan.channels import JUMP, LEVEL, SHAPE, SPREAD_SHAPE, Kind
+from nonparam_breaks._methods.scan.findings import NOTHING, Finding, Proposal
+from nonparam_breaks._methods.scan.method import Question, Scan
+from nonparam_breaks._scores.residuals import residuals
+from nonparam_breaks._scores.series import Series
+from nonparam_breaks._search.placing import Candidate, settled
+from nonparam_breaks._search.ramps import merge_ramps
+from nonparam_breaks._search.records import Break, Detection, Location, Tested
+from nonparam_breaks._types import Array
+
+_FURTHER_SHARE = 0.5  # Of alpha, for breaks after the first, shared out by length.
+_MAX_ROUNDS = 40
+_NEARLY = 0.05  # A segment is not scanned again if its edges moved by less than this share of it.
+_CLEAR = 4.0  # A log Bayes factor.
+
+
+@dataclass
+class _Segment:
+    """A scanned segment, with the findings that have not been tried yet."""
+
+    start: int
+    stop: int
+    scan: Scan | None
+    findings: list[Finding]
+    wanders: dict[Kind, bool] = field(default_factory=dict)
+    evidence: Evidence = NO_EVIDENCE
+
+    @property
+    def rows(self) -> int:
+        return self.stop - self.start
+
+
+class Rounds:
+    """One search of a series. `advance` hears of each row once, when its segment is settled."""
+
+    def __init__(
+        self, series: Series, question: Question, alpha: float, advance: Callable[[int], object]
+    ) -> None:
+        self._series, self._question, self._alpha, self._advance = series, question, alpha, advance
+        self._shapes = bool(question.lags) or bool(np.ptp(series.x, axis=0).any())
+        self._segments: dict[tuple[int, int], _Segment] = {}
+        self._profile = np.zeros(PROFILE_POINTS)
+
+    def run(self) -> Detection:
+        n, (moment, dependence, limits, _) = self._series.n, self._question
+        accepted: list[Candidate] = []
+        for _ in range(_MAX_ROUNDS):
+            edges = [0, *(each.location.position for each in accepted), n]
+            segments = self._scanned(edges)
+            new = [each for segment in segments for each in self._accept(segment)]
+            new = new or [each for s in self._rescanned(segments) for each in self._accept(s)]
+            if not new:
+                break
+            accepted = settled(accepted + new, n, moment, limits.min_length)
+        self._advance(n)
+        whole = self._segments[0, n].evidence
+        breaks = [Break(each.location, each.evidence) for each in accepted]
+        if dependence == "auto" and len(breaks) > 1:
+            in_level = [each.kind in (LEVEL, JUMP, None) for each in accepted]
+            breaks = merge_ramps(
+                breaks, in_level, self._series.untied - self._series.whole_fit.centre
+            )
+        if len(breaks) == 1:  # A lone break stands or falls with the overall test.
+            breaks = [Break(breaks[0].location, whole)]
+        tests = [Tested(s.start, s.stop, "search", s.evidence) for s in self._segments.values()]
+        for each in accepted:
+            self._draw(each.proposal, whole if len(accepted) == 1 else each.evidence)
+        return Detection(breaks, tests, self._profile)
+
+    def _scanned(self, edges: list[int]) -> list[_Segment]:
+        """The segments between these edges, each with the evidence that it has left."""
+        quiet = [span for span, each in self._segments.items() if each.scan is None]
+        spans, found = np.array(quiet, dtype=int).reshape(-1, 2), []
+        for start, stop in pairwise(edges):
+            moved = np.abs(spans - (start, stop)).sum(axis=1)
+            if (start, stop) in self._segments:
+                found.append(self._segments[start, stop])
+            elif (moved <= _NEARLY * (stop - start)).any():
+                found.append(self._segments[quiet[moved.argmin()]])
+            elif stop - start >= 2 * self._question.limits.min_length:
+                found.append(self._scan(start, stop, set()))
+        return found
+
+    def _rescanned(self, segments: list[_Segment]) -> list[_Segment]:
+        """Those that seem to wander, though the rest does not: there a step is likelier."""
+        calm: Counter[Kind] = Counter()
+        for segment in segments:
+            for kind, wanders in segment.wanders.items():
+                calm[kind] += -segment.rows if wanders else segment.rows
+        return [
+            self._scan(segment.start, segment.stop, kinds)
+            for segment in segments
+            if (
+                kinds := {
+                    k for k, w in segment.wanders.items() if w and calm[k] >= -segment.rows / 2
+                }
+            )
+        ]
+
+    def _scan(self, start: int, stop: int, calm: set[Kind]) -> _Segment:
+        segment = self._segments[start, stop] = _Segment(start, stop, None, [])
+        if (left := residuals(self._series, start, stop)) is not None:
+            question = self._question._replace(limits=self._question.limits.from_row(start))
+            segment.scan = Scan(left, question, calm)
+            segment.findings = segment.scan.weigh(searches := segment.scan.searches())
+            if question.dependence == "auto" and not calm:
+                ranked = [each for each in searches if not np.any(each.channel.least)]
+                segment.wanders = {s.channel.kind: s.steps.null.noise.white < 0.5 for s in ranked}
+        return segment
+
+    def _accept(self, segment: _Segment) -> list[Candidate]:
+        """If the segment is significant, the breaks of its best untried finding."""
+        if segment.scan is None:
+            return []
+        total = np.logaddexp.reduce([-np.inf, *(each.evidence for each in segment.findings)])
+        finding = _first_to_try(segment.findings)
+        proposals = finding.proposals()
+        if not proposals:
+            segment.evidence, segment.scan = NO_EVIDENCE, None
+            return []
+        best = int(np.argmax([proposal.evidence for proposal in proposals]))
+        rows = segment.rows
+        share = _FURTHER_SHARE * rows / self._series.n
+        segment.evidence = self._evidence(total, rows, share if rows < self._series.n else 1)
+        if segment.evidence.pvalue > self._alpha:
+            self._draw(proposals[best].shifted(segment.start), segment.evidence)
+            segment.scan, segment.findings = None, []
+            return []
+        segment.findings = [each for each in segment.findings if each is not finding]
+        own = [self._evidence(proposal.evidence, rows, share) for proposal in proposals]
+        if len(own) == 1 or own[best].pvalue > self._alpha:
+            own[best] = segment.evidence
+        kept = [pair for pair in zip(proposals, own, strict=True) if pair[1].pvalue <= self._alpha]
+        series = self._independent(segment, finding, [proposal.span()[1] for proposal, _ in kept])
+        found = []
+        for proposal, evidence in kept:
+            low, at, high = (proposal := proposal.shifted(segment.start)).span()
+            found.append(
+                Candidate(proposal, finding.kind, evidence, series, Location(at, low, high, "both"))
+            )
+        return found
+
+    def _evidence(self, statistic: float, rows: int, share: float) -> Evidence:
+        """For a test that has this `share` of alpha."""
+        log_p = log_pvalue(statistic, rows, self._shapes, self._question.moment) - math.log(share)
+        return Evidence(float(max(statistic, -10)), min(log_p, 0.0))
+
+    def _independent(self, segment: _Segment, finding: Finding, breaks: list[int]) -> Series:
+        """The series less what the past of its noise predicts, unless that is what changed."""
+        series, lags = self._series, self._question.lags
+        if finding.kind in (LEVEL, JUMP) or segment.scan is None:
+            return series
+        if lags and finding.kind in (SHAPE, SPREAD_SHAPE, None):
+            past = [np.roll(series.untied, lag) for lag in lags]
+            return series.with_x(np.column_stack([series.x, *past])) if finding.kind else series
+        if finding.kind is None or not (predicted := segment.scan.predictable(breaks)).any():
+            return series
+        return series.less(np.pad(predicted, (segment.start, series.n - segment.stop)))
+
+    def _draw(self, proposal: Proposal, evidence: Evidence) -> None:
+        """Add to the profile -log10 of the p-value, less the log posterior's fall from its peak."""
+        fall: Array = proposal.log_posterior.max() - proposal.log_posterior
+        spans = proposal.rows[1:-1] * PROFILE_POINTS // self._series.n
+        np.maximum.at(self._profile, spans, -(evidence.log_pvalue + fall) / math.log(10))
+
+
+def _first_to_try(findings: list[Finding]) -> Finding:
+    """The strongest; but while the curve is broken, its misfit at rare x passes for jumps."""
+    if any(each.kind not in (LEVEL, JUMP) and each.evidence > _CLEAR for each in findings):
+        findings = [each for each in findings if each.kind is not JUMP]
+    return max(findings, key=lambda each: each.evidence, default=NOTHING)
