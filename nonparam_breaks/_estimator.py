@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal
@@ -14,13 +15,15 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from nonparam_breaks._fit import run_fit
 from nonparam_breaks._frames import output_names, with_segment
-from nonparam_breaks._input.columns import as_table
+from nonparam_breaks._input.columns import as_table, read_response
 from nonparam_breaks._input.parameters import check_detector, check_position
-from nonparam_breaks._input.sample import read_checked, read_sample
+from nonparam_breaks._input.sample import read_sample, require_finite
+from nonparam_breaks._input.time_index import lone_table, row_labels
 from nonparam_breaks._results import storage
 from nonparam_breaks._results.cautions import ReliabilityWarning
 from nonparam_breaks._results.findings import Findings
-from nonparam_breaks._results.labelling import label_rows, positional_labels
+from nonparam_breaks._results.labelling import AMBIGUOUS, Rows, label_rows, positional_labels
+from nonparam_breaks._results.stored_index import plain_value
 from nonparam_breaks._results.summary import Summary
 from nonparam_breaks._results.tables import breaks_table
 from nonparam_breaks._types import Array, Dependence, Moment
@@ -51,9 +54,12 @@ class ConditionalMomentBreakDetector(TransformerMixin, BaseEstimator):
     kernel : {"epanechnikov", "biweight", "triweight", "triangular", "uniform"}, \
 default="epanechnikov"
         The shape of the smoothing window.
-    min_segment_length : "auto" or int, default="auto"
-        The fewest rows in a segment. With "auto" strong evidence can make one as short as 5,
-        or 20 for "cpfind".
+    min_segment_length : "auto", int or duration, default="auto"
+        The fewest rows in a segment or, for dated rows, its shortest time, such as "30D".
+        With "auto" strong evidence can make one as short as 5 rows, or 20 for "cpfind".
+    min_change : float, default=0.0
+        The smallest ``magnitude`` worth reporting, in units of y. Smaller breaks are merged
+        away, and the rest are sized anew. `pvalue_` still tests for a break of any size.
     max_breaks : int, optional
         Keep only this many breaks, the most significant. 1 asks for at most one change.
     dependence : {"auto", "short", "none"}, default="auto"
@@ -62,7 +68,10 @@ default="epanechnikov"
         "none" takes the noise to be independent, as "cpfind" always does.
     covariates : list of str or int, optional
         Names or positions of the columns to condition on; by default all. The other
-        columns may hold anything.
+        columns may hold anything. Text, Categorical and Enum columns are categories.
+    time : str or int, optional
+        The column of X that dates the rows, with dates, periods, date text or numbers such as
+        years. It is no covariate. By default the index of X or y dates them, if it can.
     nan_policy : {"raise", "omit"}, default="raise"
         What to do with rows that have a missing or infinite value. Positions always
         count the caller's rows.
@@ -98,8 +107,9 @@ default="epanechnikov"
     Warns
     -----
     ReliabilityWarning
-        If the series is too short, earlier and later rows overlap too little in x, or the
-        residuals are close to a random walk that the settings do not allow for.
+        If the series is too short, earlier and later rows overlap too little in x, the
+        columns are too many or include y, y has a sentinel value, the rows seem out of order, or
+        the residuals are close to a random walk that the settings do not allow for.
 
     Examples
     --------
@@ -122,10 +132,12 @@ default="epanechnikov"
         method: Literal["scan", "cpfind"] = "scan",
         bandwidth: Literal["auto", "cv"] | float = "auto",
         kernel: str = "epanechnikov",
-        min_segment_length: Literal["auto"] | int = "auto",
+        min_segment_length: str | int | datetime.timedelta = "auto",
+        min_change: float = 0.0,
         max_breaks: int | None = None,
         dependence: Dependence = "auto",
         covariates: Sequence[str | int] | None = None,
+        time: str | int | None = None,
         nan_policy: Literal["raise", "omit"] = "raise",
         verbose: bool = False,
     ) -> None:
@@ -135,20 +147,17 @@ default="epanechnikov"
         self.bandwidth = bandwidth
         self.kernel = kernel
         self.min_segment_length = min_segment_length
+        self.min_change = min_change
         self.max_breaks = max_breaks
         self.dependence = dependence
         self.covariates = covariates
+        self.time = time
         self.nan_policy = nan_policy
         self.verbose = verbose
 
     def fit(self, X: Any, y: Any) -> ConditionalMomentBreakDetector:
-        """Find the breaks in the relation of `y`, one column, to `X`, an array or a frame."""
-        check_detector(parameters := self.get_params())
-        table = as_table(X)
-        sample = read_sample(table, y, self.covariates, self.nan_policy)
-        validate_data(self, table, skip_check_array=True)
-        self._publish(run_fit(sample, parameters))
-        for caution in self._findings.cautions:
+        """Find the breaks in the relation of `y`, one column, to `X`: an array, a frame or None."""
+        for caution in self._fit(X, y)._findings.cautions:
             warnings.warn(caution, ReliabilityWarning, stacklevel=2)
         return self
 
@@ -156,19 +165,25 @@ default="epanechnikov"
         """Fit, and return the segment of each row."""
         return self.fit(X, y).labels_.copy()
 
+    def fit_transform(self, X: Any, y: Any = None) -> Any:
+        """Fit, and return `X` with one more column, ``segment``."""
+        labels = self.fit_predict(X, y)
+        return with_segment(self, self._table(X), labels)
+
     def predict(self, X: Any) -> Array:
         """Return the segment of each row. With no y, this detects nothing anew.
 
-        If the training data and `X` both have dates in their index, rows are labelled
-        by time. Otherwise, if `X` begins with the training rows, those keep `labels_`.
-        All other rows are taken to be the future, and get the last label.
+        Rows are labelled by their time, if they and the training rows have one. Otherwise
+        training rows that their index or their values identify keep their labels, and all
+        other rows are taken to be the future, and get the last label.
+        After ``fit(None, y)``, `X` is None for the training rows, or else dates.
         """
-        return self._label(*self._read(X))
+        return self._label(self._rows(self._table(X)))
 
     def transform(self, X: Any) -> Any:
         """Return `X` with one more column, ``segment``, as given by `predict`."""
-        table, x = self._read(X)
-        return with_segment(self, table, self._label(table, x))
+        table = self._table(X)
+        return with_segment(self, table, self._label(self._rows(table)))
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """Return the names of the input columns, then ``segment``."""
@@ -177,23 +192,27 @@ default="epanechnikov"
 
     def score(self, X: Any, y: Any) -> float:
         """Return the negative mean squared error of the kernel mean of each row's segment."""
-        table, x = self._read(X)
-        sample = read_sample(
-            table, y, self._findings.sample.columns, self.nan_policy, ordered=False
-        )
-        labels, errors = self._label(table, x), sample.y.copy()
+        check_is_fitted(self)
+        table = np.empty((len(y), 0)) if X is None and not self.n_features_in_ else self._table(X)
+        rows = self._rows(table, y)
+        errors = read_response(y, len(rows.x))[0]
+        if self.nan_policy == "raise":
+            require_finite(errors, "y", rows.labels)
+        labels = self._label(rows._replace(y=errors))
         for segment in np.unique(labels):
-            errors[labels == segment] -= self._findings.mean(x[labels == segment], segment)
-        return -float(np.square(errors[sample.complete_rows()]).mean())
+            errors[labels == segment] -= self._findings.mean(rows.x[labels == segment], segment)
+        if not (known := np.isfinite(errors)).any():
+            raise ValueError("Every row has a missing or infinite value, so none can be scored.")
+        return -float(np.square(errors[known]).mean())
 
     def conditional_mean(self, X: Any, segment: int = -1) -> Array:
         """Return a segment's mean curve at `X`. Beyond the x that it saw, the curve is level."""
-        x = self._read(X)[1]
+        x = self._x(X)
         return self._findings.mean(x, self._segment(segment))
 
     def conditional_variance(self, X: Any, segment: int = -1) -> Array:
         """Return a segment's variance curve at `X`. Beyond the x that it saw, it is level."""
-        x = self._read(X)[1]
+        x = self._x(X)
         return self._findings.deviation(x, self._segment(segment)) ** 2
 
     def summary(self) -> Summary:
@@ -206,9 +225,9 @@ default="epanechnikov"
 
         Parameters
         ----------
-        kind : {"series", "curves", "difference", "variance", "evidence"}, default="series"
-            y over time with the breaks; y against x by segment; the change across a
-            break; a segment's variance; or the evidence for a break over time.
+        kind : {"series", "residuals", "curves", "difference", "variance", "evidence"}
+            y over time with the breaks; the same for y less its curve; y against x by segment;
+            the change across a break; a segment's variance; or the evidence over time.
         ax : matplotlib Axes, optional
             Where to draw; by default a new figure.
         **options
@@ -236,6 +255,15 @@ default="epanechnikov"
 
         return SktimeBreakDetector(clone(self), response=response, lags=lags)
 
+    def _fit(self, X: Any, y: Any, lags: tuple[int, ...] = ()) -> ConditionalMomentBreakDetector:
+        check_detector(parameters := self.get_params())
+        table = None if X is None else as_table(X)
+        sample = read_sample(table, y, self.covariates, self.nan_policy, self.time)
+        findings = run_fit(sample, parameters, lags)
+        validate_data(self, np.empty((1, 0)) if X is None else table, skip_check_array=True)
+        self._publish(findings)
+        return self
+
     def _publish(self, findings: Findings) -> None:
         self._findings = findings
         self.change_points_ = findings.breaks["position"].copy()
@@ -245,15 +273,29 @@ default="epanechnikov"
         self.pvalue_, self.bandwidth_ = findings.pvalue, findings.smoothing.bandwidth
         self.drift_ = findings.drift
 
-    def _read(self, X: Any) -> tuple[Any, Array]:
+    def _table(self, X: Any) -> Any:
         check_is_fitted(self)
-        table = as_table(X)
-        validate_data(self, table, skip_check_array=True, reset=False)
-        return table, read_checked(table, self._findings.sample.columns, self.nan_policy)
+        if not self.n_features_in_:
+            return lone_table(X, self._findings.sample.index)
+        validate_data(self, table := as_table(X), skip_check_array=True, reset=False)
+        return table
 
-    def _label(self, table: Any, x: Array) -> Array:
-        found = self._findings
-        return label_rows(found.sample, found.breaks["position"], x, getattr(table, "index", None))
+    def _x(self, X: Any) -> Array:
+        table = self._table(X)
+        return self._findings.sample.read_alike(table, self.nan_policy)
+
+    def _rows(self, table: Any, y: Any = None) -> Rows:
+        sample = self._findings.sample
+        labelled = any(isinstance(data, pd.Series | pd.DataFrame) for data in (table, y))
+        timed = labelled or sample.time_column is not None
+        index = row_labels(table, y, sample.time_column) if timed else None
+        return Rows(sample.read_alike(table, self.nan_policy), index)
+
+    def _label(self, rows: Rows) -> Array:
+        labels, sure = label_rows(self._findings.sample, self._findings.breaks["position"], rows)
+        if not sure:
+            warnings.warn(AMBIGUOUS, ReliabilityWarning, stacklevel=3)
+        return labels
 
     def _segment(self, segment: int) -> int:
         return check_position("segment", segment, len(self._findings.curves), "segments")
@@ -265,7 +307,9 @@ default="epanechnikov"
         return tags
 
     def __getstate__(self) -> dict[str, Any]:
-        state = {name: value for name, value in vars(self).items() if name not in _DERIVED}
+        state = {
+            name: plain_value(value) for name, value in vars(self).items() if name not in _DERIVED
+        }
         if "_findings" in state:
             state["_findings"] = storage.to_plain(self._findings)
         return {**state, "_format_version": storage.FORMAT_VERSION}

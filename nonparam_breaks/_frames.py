@@ -9,7 +9,7 @@ import pandas as pd
 from sklearn.utils._set_output import _get_output_config
 from sklearn.utils.validation import _check_feature_names_in
 
-from nonparam_breaks._input.columns import column_labels, is_polars
+from nonparam_breaks._input.columns import column_labels, is_polars, pandas_frame
 from nonparam_breaks._types import Array
 
 # The package's only private scikit-learn imports are the two above.
@@ -27,19 +27,36 @@ def with_segment(estimator: Any, table: Any, labels: Array) -> Any:
     """A frame stays a frame, with its dtypes, if frames are asked for; else an array."""
     _refuse_clash(column_labels(table))
     wanted = _get_output_config("transform", estimator)["dense"]
+    if wanted == "pandas" and is_polars(table):
+        table = pandas_frame(table)
+    elif wanted == "polars" and isinstance(table, pd.DataFrame):
+        table = _polars_frame(table)
     # Among floats the segment is a float too: scikit-learn wants the array's dtypes.
     if wanted == "pandas" and isinstance(table, pd.DataFrame):
-        floats = all(dtype.kind == "f" for dtype in table.dtypes)
+        floats = {dtype.kind for dtype in table.dtypes} == {"f"}
         return table.assign(**{SEGMENT: labels.astype(float) if floats else labels})
     if wanted == "polars" and is_polars(table):
-        floats = all(dtype.is_float() for dtype in table.dtypes)
+        floats = {dtype.is_float() for dtype in table.dtypes} == {True}
         return table.with_columns(**{SEGMENT: labels.astype(float) if floats else labels})
     if is_polars(table) and any(dtype.is_temporal() for dtype in table.dtypes):
         table = np.array(table.rows(), dtype=object)  # to_numpy would turn dates into numbers.
+    if table.shape[1] == 0:
+        return labels[:, None]
     values = table.to_numpy() if hasattr(table, "to_numpy") else table
     if values.dtype.kind != "f":
         values = values.astype(np.float64 if values.dtype.kind in "biu" else object)
     return np.column_stack([values, labels.astype(values.dtype)])
+
+
+def _polars_frame(frame: pd.DataFrame) -> Any:
+    import polars as pl
+
+    def values(column: pd.Series) -> Any:
+        if isinstance(column.dtype, np.dtype) and column.dtype != object:
+            return column.to_numpy()
+        return column.astype(object).where(column.notna(), None).tolist()
+
+    return pl.DataFrame({str(name): values(column) for name, column in frame.items()}, strict=False)
 
 
 def _refuse_clash(names: Any) -> None:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import warnings
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,9 +16,10 @@ from tqdm.auto import tqdm
 
 from nonparam_breaks._estimator import ConditionalMomentBreakDetector
 from nonparam_breaks._fit import run_fit
-from nonparam_breaks._input.columns import select_columns
+from nonparam_breaks._input.panel import Panel
 from nonparam_breaks._input.parameters import check_detector
 from nonparam_breaks._input.sample import read_sample
+from nonparam_breaks._results.cautions import ReliabilityWarning
 from nonparam_breaks._results.findings import no_breaks
 from nonparam_breaks._results.tables import breaks_table
 
@@ -27,10 +30,10 @@ class ManySeriesResult(NamedTuple):
     Attributes
     ----------
     breaks : DataFrame
-        The group column, then the columns of ``breaks_``, for the significant series.
+        The group columns, then the columns of ``breaks_``, for the significant series.
         Positions count rows within a series.
     series : DataFrame
-        A row a series: the group column, ``rows``, ``pvalue``, ``adjusted_pvalue``,
+        A row a series: the group columns, ``rows``, ``pvalue``, ``adjusted_pvalue``,
         ``significant``, ``n_breaks``, and the text of any ``warning`` or ``error``.
         A series that failed or was too short has no p-value.
     """
@@ -47,11 +50,11 @@ class _Outcome(NamedTuple):
 
 
 def detect_many(
-    data: pd.DataFrame,
+    data: Any,
     *,
-    group: str,
-    response: str,
-    time: str | None = None,
+    group: Hashable | list[Hashable],
+    response: Hashable,
+    time: Hashable | None = None,
     detector: ConditionalMomentBreakDetector | None = None,
     n_jobs: int | None = None,
     verbose: bool = False,
@@ -63,20 +66,26 @@ def detect_many(
 
     Parameters
     ----------
-    data : pandas DataFrame
+    data : pandas or polars DataFrame
         The series may be interleaved, but each must be in time order.
-    group : str
-        The column that says which series a row belongs to.
+    group : str or list of str
+        The columns, or index levels, that say which series a row belongs to.
     response : str
         The column that is y.
     time : str, optional
-        The column that dates the rows; by default the index.
+        The column or index level that dates the rows; by default the detector's `time`, or
+        else the index.
     detector : ConditionalMomentBreakDetector, optional
         The settings. Its `covariates` choose among the remaining columns.
     n_jobs : int, optional
         The number of joblib workers.
     verbose : bool, default=False
         Show a progress bar.
+
+    Warns
+    -----
+    ReliabilityWarning
+        If some series fail. If all do, that is a ValueError.
 
     Examples
     --------
@@ -91,56 +100,63 @@ def detect_many(
     """
     detector = ConditionalMomentBreakDetector() if detector is None else clone(detector)
     check_detector(detector.get_params())
-    roles = {"group": group, "response": response, **({} if time is None else {"time": time})}
-    _check_roles(data, roles)
-    others = data.drop(columns=list(roles.values()))
-    X = others.iloc[:, select_columns(others, detector.covariates)]
-    if X.shape[1] == 0:  # A constant covariate: plain changes in level or spread.
-        X = X.assign(constant=0.0)
-    index = data.index if time is None else pd.Index(data[time])
-    X, y = X.set_axis(index), data[response].set_axis(index)
-    parameters = {**detector.get_params(), "verbose": False}
+    groups = group if isinstance(group, list) else [group]
+    time = detector.time if time is None else time
+    panel = Panel(data, groups, response, time, detector.covariates)
+    breaks = breaks_table(no_breaks(), panel.index)
+    if clash := {*groups} & {*_series_table([], [], 1.0), *breaks}:
+        raise ValueError(
+            f"group={clash.pop()!r} is also a column of the result. Rename it in data."
+        )
 
-    codes, keys = pd.factorize(data[group], use_na_sentinel=False)
-    sizes = np.bincount(codes)
-    members = np.split(np.argsort(codes, kind="stable"), sizes.cumsum()[:-1])
+    if idle := panel.idle_text():
+        warnings.warn(
+            f"The text in {idle} never varies within a series, so it explains nothing. Add it to "
+            "group=, or leave it out with the detector's covariates=.",
+            ReliabilityWarning,
+            stacklevel=2,
+        )
+
+    parameters = {**detector.get_params(), "covariates": panel.covariates, "verbose": False}
+    parameters["time"] = panel.time
     streams = getattr(get_active_backend()[0], "supports_return_generator", False)
     jobs = Parallel(n_jobs=n_jobs, return_as="generator" if streams else "list")(
-        delayed(_detect_one)(parameters, X.iloc[rows], y.iloc[rows]) for rows in members
+        delayed(_detect_one)(parameters, X, y) for X, y in panel
     )
-    outcomes = list(tqdm(jobs, desc="Series", total=len(members), disable=not verbose))
+    outcomes = list(tqdm(jobs, desc="Series", total=len(panel.sizes), disable=not verbose))
+    _report_failures(outcomes, panel.keys)
 
-    series = _series_table(outcomes, sizes, detector.alpha)
-    found = [outcomes[k].breaks for k in np.flatnonzero(series["significant"])]
-    breaks = pd.concat(found, ignore_index=True) if found else breaks_table(no_breaks(), index)
-    if group in {*series, *breaks}:
-        raise ValueError(f"group={group!r} is also a column of the result. Rename it in data.")
-    breaks.insert(0, group, keys.repeat(series["n_breaks"].to_numpy()))
-    series.insert(0, group, keys)
-    return ManySeriesResult(breaks, series)
-
-
-def _check_roles(data: Any, roles: dict[str, str]) -> None:
-    if not isinstance(data, pd.DataFrame):
-        raise TypeError(f"data must be a pandas DataFrame, not {type(data)}. Try data.to_pandas().")
-    if len(data) == 0:
-        raise ValueError("data has no rows. Pass at least one series.")
-    for role, name in roles.items():
-        if list(data.columns).count(name) != 1:
-            raise ValueError(f"{role}={name!r} must name one of the columns {list(data.columns)}.")
-    if len(set(roles.values())) < len(roles):
-        raise ValueError(f"group, response and time must be different columns; got {roles}.")
+    series = _series_table(outcomes, panel.sizes, detector.alpha)
+    if found := [outcomes[k].breaks for k in np.flatnonzero(series["significant"])]:
+        breaks = pd.concat(found, ignore_index=True)
+    owners = panel.keys.iloc[series.index.repeat(series["n_breaks"])].reset_index(drop=True)
+    return ManySeriesResult(owners.join(breaks), panel.keys.join(series))
 
 
 def _detect_one(parameters: dict[str, Any], X: pd.DataFrame, y: pd.Series) -> _Outcome:
     try:
-        findings = run_fit(read_sample(X, y, None, parameters["nan_policy"]), parameters)
+        sample = read_sample(X, y, *(parameters[k] for k in ("covariates", "nan_policy", "time")))
+        findings = run_fit(sample, parameters)
     except Exception as error:  # Whatever is wrong with one series, the others still count.
         return _Outcome(np.nan, error=f"{type(error).__name__}: {error}")
     pvalue = findings.pvalue if len(findings.tests["pvalue"]) else np.nan
-    return _Outcome(
-        pvalue, breaks_table(findings.breaks, X.index), " ".join(findings.cautions) or None
-    )
+    warning = " ".join(findings.cautions) or None
+    return _Outcome(pvalue, breaks_table(findings.breaks, sample.index), warning)
+
+
+def _report_failures(outcomes: list[_Outcome], keys: pd.DataFrame) -> None:
+    """A series that is too short has not failed, but a result in which all are says nothing."""
+    failed = [k for k, outcome in enumerate(outcomes) if outcome.error]
+    if failed:
+        first = f"The first, {keys.iloc[failed[0]].to_dict()}, gave {outcomes[failed[0]].error}"
+        if len(failed) == len(outcomes):
+            raise ValueError(f"Every series failed. {first}")
+        message = f"{len(failed)} of {len(outcomes)} series failed: see series['error']. {first}"
+        warnings.warn(message, ReliabilityWarning, stacklevel=3)
+    elif all(np.isnan(outcome.pvalue) for outcome in outcomes):
+        warnings.warn(
+            f"No series was tested. {outcomes[0].warning}", ReliabilityWarning, stacklevel=3
+        )
 
 
 def _series_table(outcomes: list[_Outcome], sizes: Any, alpha: float) -> pd.DataFrame:

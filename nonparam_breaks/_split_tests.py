@@ -12,7 +12,12 @@ from nonparam_breaks._input.columns import as_table, select_columns
 from nonparam_breaks._input.parameters import check_parameters, is_integer
 from nonparam_breaks._input.sample import Sample, read_sample
 from nonparam_breaks._methods.cpfind.bands import Band, difference_band
-from nonparam_breaks._methods.cpfind.comparison import Split, Stretch, SupTest, critical_value
+from nonparam_breaks._methods.cpfind.comparison import (
+    PooledResiduals,
+    Split,
+    SupTest,
+    critical_value,
+)
 from nonparam_breaks._methods.cpfind.estimates import MIN_EFFECTIVE_ROWS
 from nonparam_breaks._results.bands import band_in_units
 from nonparam_breaks._results.cautions import ReliabilityWarning
@@ -196,6 +201,8 @@ def _prepare(
 ) -> tuple[Sample, int, Smoothing]:
     check_parameters(alpha=alpha, bandwidth=bandwidth, kernel=kernel)
     sample = read_sample(_table(x), y, None, "raise")
+    for doubt in sample.doubts:
+        warnings.warn(doubt, ReliabilityWarning, stacklevel=4)
     n = len(sample.y)
     split = n // 2 if split is None else split
     if not is_integer(split) or not _MIN_SIDE <= split <= n - _MIN_SIDE:
@@ -209,7 +216,7 @@ def _prepare(
 def _sides(x: Any, y: Any, split: Any, alpha: float, bandwidth: str | float, kernel: str) -> Split:
     sample, split, smoothing = _prepare(x, y, split, alpha, bandwidth, kernel)
     series = Series(*sample.standardised(), smoothing)
-    return Split(Stretch.for_tests(series, 0, series.n), split)
+    return Split(PooledResiduals.of(series, 0, series.n), split)
 
 
 def _result(test: SupTest, alpha: float) -> BreakTestResult:
@@ -237,4 +244,7 @@ def _difference(
     sample, split, smoothing = _prepare(x, y, split, alpha, bandwidth, kernel)
     (column,) = select_columns(_table(x), [covariate], "covariate")
     band = difference_band(*sample.standardised(), split, column, moment, smoothing, alpha)
-    return band_in_units(band, sample, column, moment)
+    band = band_in_units(band, sample, column, moment)
+    if labels := sample.categories.get(column):
+        return band._replace(x=np.array(labels, dtype=object)[np.rint(band.x).astype(int)])
+    return band

@@ -12,12 +12,13 @@ from sklearn.base import clone
 from sktime.detection.base import BaseDetector
 
 from nonparam_breaks._estimator import ConditionalMomentBreakDetector
-from nonparam_breaks._fit import run_fit
-from nonparam_breaks._input.columns import as_table, is_polars, select_columns
-from nonparam_breaks._input.parameters import check_detector, is_integer
-from nonparam_breaks._input.sample import read_sample
+from nonparam_breaks._input.columns import as_table, is_polars, pandas_frame, select_columns
+from nonparam_breaks._input.parameters import is_integer
 from nonparam_breaks._results.cautions import ReliabilityWarning
+from nonparam_breaks._results.findings import Findings, findings_of
 from nonparam_breaks._results.labelling import positional_labels
+from nonparam_breaks._results.updates import extended, unreported
+from nonparam_breaks._types import Array
 
 __all__ = ["SktimeBreakDetector"]
 
@@ -38,6 +39,12 @@ class SktimeBreakDetector(BaseDetector):
     lags : int or list of int, default=1
         For a single series, the past values to condition on; ``k`` means 1 to k.
 
+    Attributes
+    ----------
+    estimator_ : ConditionalMomentBreakDetector
+        Fitted to the rows of `fit` and `update`, for ``summary()`` and ``plot()``. Its X is the
+        series less the response.
+
     Examples
     --------
     >>> import numpy as np, pandas as pd
@@ -54,8 +61,8 @@ class SktimeBreakDetector(BaseDetector):
         "task": "change_point_detection",
         "learning_type": "unsupervised",
         "capability:multivariate": True,
-        "capability:missing_values": True,
-        "fit_is_empty": True,
+        "capability:update": True,
+        "fit_is_empty": False,
     }
 
     def __init__(
@@ -68,13 +75,71 @@ class SktimeBreakDetector(BaseDetector):
         self.response = response
         self.lags = lags
         super().__init__()
+        omits = getattr(estimator, "nan_policy", None) == "omit"
+        self.set_tags(**{"capability:missing_values": omits})
 
     def fit(self, X: Any, y: Any = None) -> SktimeBreakDetector:
-        """Check the parameters; nothing is learnt. As in all of sktime, `y` is not the response."""
-        check_detector(self._detector().get_params())
-        self._lag_list()
-        self._response_position(self._check_X(X))
-        return super().fit(X, y)
+        """Fit `estimator_`. As in all of sktime, `y` is known events and not the response."""
+        _warn_of_a_response(X, y)
+        super().fit(X)
+        del self._X, self._y  # `estimator_` holds the rows, in a form that stores well.
+        return self
+
+    def fit_predict(self, X: Any, y: Any = None) -> pd.DataFrame:
+        """Fit, and return the change points, in a column ``ilocs``."""
+        return _points(_cautioned(self.fit(X, y).estimator_).change_points_)
+
+    def update(self, X: Any, y: Any = None) -> SktimeBreakDetector:
+        """Refit `estimator_` on the earlier rows and these, which replace any that they repeat."""
+        self.check_is_fitted()
+        _warn_of_a_response(X, y)
+        frame = self._check_X(X)
+        if not hasattr(self, "estimator_"):  # An adapter stored in format 1 remembers no rows.
+            self.estimator_ = self._fitted(frame)
+            self._reported: list[tuple[int, int]] = []
+        else:
+            self.estimator_ = self._fitted(frame, self.estimator_)
+        return self
+
+    def update_predict(self, X: Any, y: Any = None) -> pd.DataFrame:
+        """Update, and return the change points that neither `fit` nor this method has found before.
+
+        They are positions in `X`. One that shows only now, but lies in earlier rows, is given as
+        0, and `estimator_` has its place. `alpha` holds for one look, not for repeated ones.
+        """
+        findings = findings_of(_cautioned(self.update(X, y).estimator_))
+        new = unreported(findings.breaks, self._reported)
+        self._reported = self._reported + [_intervals(findings)[k] for k in new]
+        positions = findings.breaks["position"][new] - (len(findings.sample.y) - len(X))
+        return _points(np.unique(positions.clip(0)))
+
+    def predict_scores(self, X: Any) -> pd.DataFrame:
+        """Return -log10 of each change point's p-value, in a column ``scores``."""
+        pvalues = self._detected(X).breaks["pvalue"]
+        return pd.DataFrame({"scores": -np.log10(np.maximum(pvalues, 1e-300))})
+
+    def transform_scores(self, X: Any) -> pd.DataFrame:
+        """Return each row's height in the evidence plot, in a column ``scores``."""
+        findings = self._detected(X)
+        rows, profile = findings.sample.complete_rows(), findings.profile
+        spans = (
+            rows.searchsorted(np.arange(len(X))).clip(0, len(rows) - 1) * len(profile) // len(rows)
+        )
+        return pd.DataFrame({"scores": profile[spans]}, index=self._check_X(X).index)
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Return the parameters. Those of the default detector are nested like any other's."""
+        nested = self._detector().get_params() if deep and self.estimator is None else {}
+        return super().get_params(deep) | {f"estimator__{k}": v for k, v in nested.items()}
+
+    def set_params(self, **params: Any) -> SktimeBreakDetector:
+        """Set the parameters, as in ``set_params(estimator__bandwidth=0.5)``."""
+        if params.get("estimator", self.estimator) is None:
+            defaults = {f"estimator__{k}": v for k, v in self._detector().get_params().items()}
+            params = {k: v for k, v in params.items() if k not in defaults or v is not defaults[k]}
+            if any(name.startswith("estimator__") for name in params):
+                params["estimator"] = ConditionalMomentBreakDetector()
+        return super().set_params(**params).reset()
 
     def predict_points(self, X: Any) -> pd.DataFrame:
         """Return the change points, in a column ``ilocs``."""
@@ -88,12 +153,11 @@ class SktimeBreakDetector(BaseDetector):
 
     def transform(self, X: Any) -> pd.DataFrame:
         """Return the segment of each row, in a column ``labels``, with the index of `X`."""
-        labels = positional_labels(self.predict(X)["ilocs"].to_numpy(), len(X))
-        return pd.DataFrame({"labels": labels}, index=self._check_X(X).index)
+        return self._labels(self.predict(X), X)
 
     def fit_transform(self, X: Any, y: Any = None) -> pd.DataFrame:
         """Fit, then transform."""
-        return self.fit(X, y).transform(X)
+        return self._labels(self.fit_predict(X, y), X)
 
     @classmethod
     def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:
@@ -101,11 +165,15 @@ class SktimeBreakDetector(BaseDetector):
         paper = ConditionalMomentBreakDetector(method="cpfind", min_segment_length=10)
         return [{"response": 0}, {"estimator": paper, "response": -1, "lags": 2}]
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Versions of sktime differ in where they record that a detector is fitted."""
+        self.__dict__.update(state)
+        self._is_fitted = bool(state.get("_is_fitted")) or state.get("_state") == "fitted"
+
     def _check_X(self, X: Any) -> pd.DataFrame:
         """sktime's check refuses lists and text columns, and its errors give no remedy."""
         if is_polars(X):
-            columns = X.get_columns() if hasattr(X, "columns") else [X]
-            return pd.DataFrame({column.name: column.to_numpy() for column in columns})
+            return pandas_frame(as_table(X.to_frame() if hasattr(X, "to_frame") else X))
         if isinstance(X, pd.Series) or np.ndim(X) == 1:
             X = pd.DataFrame(X)
         frame = pd.DataFrame(as_table(X))
@@ -113,34 +181,61 @@ class SktimeBreakDetector(BaseDetector):
             raise ValueError("X has a MultiIndex, as for a panel. For many series use detect_many.")
         return frame
 
+    def _fit(self, X: pd.DataFrame) -> SktimeBreakDetector:
+        self.estimator_ = self._fitted(X)
+        self._reported = _intervals(findings_of(self.estimator_))
+        return self
+
     def _predict(self, X: pd.DataFrame) -> pd.DataFrame:
-        detector, position = self._detector(), self._response_position(X)
-        y = X.iloc[:, position]
-        lags, covariates = tuple(self._lag_list()) if X.shape[1] == 1 else (), detector.covariates
-        if X.shape[1] == 1 and covariates is not None:
+        return _points(self._detected(X).breaks["position"])
+
+    def _detected(self, X: Any) -> Findings:
+        self.check_is_fitted()
+        return findings_of(_cautioned(self._fitted(self._check_X(X))))
+
+    def _fitted(self, frame: pd.DataFrame, earlier: Any = None) -> ConditionalMomentBreakDetector:
+        """A detector whose X is the frame less its response, after the rows of an `earlier` one."""
+        detector, lags = self._detector(), self._lag_list()
+        time = [] if detector.time is None else select_columns(frame, [detector.time], "time")
+        position = self._response_position(frame, time)
+        X, y = frame.iloc[:, np.arange(frame.shape[1]) != position], frame.iloc[:, position]
+        lone = X.shape[1] == len(time)
+        if lone and detector.covariates is not None:
             raise ValueError("A single series has no covariates to choose. Use lags= instead.")
-        if covariates is None:
-            covariates = [j for j in range(X.shape[1]) if j != position]
-        elif position in select_columns(X, covariates):
-            raise ValueError(f"covariates includes the response, {y.name!r}. Leave it out.")
-        sample = read_sample(X, y, covariates, detector.nan_policy)
-        findings = run_fit(sample, detector.get_params(), lags)
-        for caution in findings.cautions:
-            warnings.warn(caution, ReliabilityWarning, stacklevel=3)
-        return pd.DataFrame({"ilocs": findings.breaks["position"]})
+        if detector.covariates is not None:
+            if position in (chosen := select_columns(frame, detector.covariates)):
+                raise ValueError(f"covariates includes the response, {y.name!r}. Leave it out.")
+            detector.covariates = [j - (j > position) for j in chosen]
+        if time:
+            detector.time = time[0] - (time[0] > position)
+        if earlier is not None:
+            if list(X.columns) != list(getattr(earlier, "feature_names_in_", X.columns)) or (
+                X.shape[1] != earlier.n_features_in_
+            ):
+                raise ValueError("The new rows must have the same columns as the earlier ones.")
+            X, y = extended(findings_of(earlier).sample, X, y)
+        if len({type(name) for name in X.columns}) > 1:  # scikit-learn refuses mixed names.
+            X = X.rename(columns=str)
+        return detector._fit(X if X.shape[1] else None, y, tuple(lags) if lone else ())
+
+    def _labels(self, points: pd.DataFrame, X: Any) -> pd.DataFrame:
+        labels = positional_labels(points["ilocs"].to_numpy(), len(X))
+        return pd.DataFrame({"labels": labels}, index=self._check_X(X).index)
 
     def _detector(self) -> ConditionalMomentBreakDetector:
         return ConditionalMomentBreakDetector() if self.estimator is None else clone(self.estimator)
 
-    def _response_position(self, X: pd.DataFrame) -> int:
+    def _response_position(self, X: pd.DataFrame, time: list[int]) -> int:
         if self.response is not None:
-            return select_columns(X, [self.response], "response")[0]
-        if X.shape[1] > 1:
+            if (position := select_columns(X, [self.response], "response")[0]) in time:
+                raise ValueError("response and time must be different columns.")
+            return position
+        if len(others := [j for j in range(X.shape[1]) if j not in time]) != 1:
             raise ValueError(
                 f"X has several columns, {list(X.columns)[:20]}. Say which is y with "
                 "to_sktime(response=...)."
             )
-        return 0
+        return others[0]
 
     def _lag_list(self) -> list[int]:
         lags: Any = self.lags
@@ -149,3 +244,28 @@ class SktimeBreakDetector(BaseDetector):
         if isinstance(lags, Iterable) and all(is_integer(lag) and lag > 0 for lag in lags):
             return sorted(set(lags))
         raise ValueError(f"lags must be a count, or a list of positive integers; got {lags!r}.")
+
+
+def _points(positions: Array) -> pd.DataFrame:
+    return pd.DataFrame({"ilocs": np.array(positions, dtype=np.int64)})
+
+
+def _intervals(findings: Findings) -> list[tuple[int, int]]:
+    low, high = (findings.breaks[end].tolist() for end in ("ci_low", "ci_high"))
+    return list(zip(low, high, strict=True))
+
+
+def _cautioned(detector: ConditionalMomentBreakDetector) -> ConditionalMomentBreakDetector:
+    for caution in findings_of(detector).cautions:
+        warnings.warn(caution, ReliabilityWarning, stacklevel=3)
+    return detector
+
+
+def _warn_of_a_response(X: Any, y: Any) -> None:
+    if y is not None and "ilocs" not in getattr(y, "columns", ()) and len(y) == len(X):
+        warnings.warn(
+            "In sktime y means known events, and it is ignored. To condition a response on X, "
+            "make it a column of X and name it: to_sktime(response='name').",
+            ReliabilityWarning,
+            stacklevel=3,
+        )

@@ -70,25 +70,73 @@ def test_bitcoin(run, header, gap):
     assert re.search(r"2021-03-2\d .* variance", reports[3])
 
 
-def test_bitcoin_readers(tmp_path):
-    readers, path = runpy.run_path(str(ROOT / "examples/bitcoin_files.py")), tmp_path / "file.csv"
-    path.write_text("Category: All\n\nWeek,bitcoin\n2020-01-05,<1\n2020-01-12,4\n", "utf-16")
-    np.testing.assert_allclose(readers["read_interest"](path), np.arange(1, 9) / 2)
-    path.write_text("DATE,CBBTCUSD\r\n2020-01-02,.\r\n2020-01-01,7174.32\r\n", "utf-8-sig")
-    np.testing.assert_allclose(readers["read_prices"](path), [7174.32, np.nan])
-    for row in ("01/02/2020,7000", "2020-01-02,7,000"):
-        path.write_text(f"DATE,CBBTCUSD\n{row}\n")
-        with pytest.raises(ValueError, match="line 2"):
-            readers["read_prices"](path)
+@pytest.fixture
+def read(tmp_path):
+    readers = runpy.run_path(str(ROOT / "examples/bitcoin_files.py"))
+
+    def read_text(kind, text, encoding="utf-8"):
+        (path := tmp_path / "file.csv").write_bytes(text.encode(encoding))
+        return readers[f"read_{kind}"](path)
+
+    return read_text
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/guide.md"])
-def test_code_in_the_docs(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    namespace = {}
-    exec(
-        "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.S)),
-        namespace,
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        ("DATE,CBBTCUSD\r\n2020-01-14,.\r\n2020-01-13,7174.32\r\n", "utf-8-sig"),
+        ("observation_date,CBETHUSD,CBBTCUSD\n2020-01-13,130,7174.32\n2020-01-14,131,\n", "utf-8"),
+        ("Preise\n\nDatum;CBBTCUSD\n13.01.2020;7.174,32\n14.01.2020;#N/A\n", "cp1252"),
+        ('DATE\tCBBTCUSD\n1/13/20\t"7,174.32"\n1/14/20\t\n', "utf-16"),
+    ],
+)
+def test_prices_as_people_save_them(read, text, encoding):
+    prices = read("prices", text, encoding)
+    assert list(prices.index.strftime("%F")) == ["2020-01-13", "2020-01-14"]
+    np.testing.assert_allclose(prices, [7174.32, np.nan])
+
+
+def test_interest_by_week_by_hour_and_in_german(read):
+    weeks = (
+        "Kategorie: Alle\n\nWoche,Ethereum: (Welt),Bitcoin: (Welt)\n2020-01-05,9,<1\n2020-01-12,9,4"
     )
+    np.testing.assert_allclose(read("interest", weeks), np.arange(1, 9) / 2)
+    hours = "".join(
+        f"2020-01-0{day}T{hour:02},{day + hour}\n" for day in (1, 2) for hour in range(24)
+    )
+    assert list(read("interest", "Time,bitcoin\n" + hours)) == [12.5, 13.5]
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("DATE,CBBTCUSD\n01/02/2020,7000", "line 2.*day or the month first"),
+        ("DATE,CBBTCUSD\n2020-01-02,7,000", "line 2"),
+        ('DATE,CBBTCUSD\n2020-01-02,"7,000"', "line 2.*decimal mark"),
+        ("DATE,CBBTCUSD\n2020-01-02,1\n2020-01-02,2", "line 3.*repeated"),
+        ("DATE,GOLD,OIL\n2020-01-02,1,2", "which of the columns"),
+    ],
+)
+def test_unclear_files_name_the_cause(read, text, cause):
+    with pytest.raises(ValueError, match=cause):
+        read("prices", text)
+
+
+def run_pages(*pages):
+    namespace, text = {}, "".join((ROOT / page).read_text("utf-8") for page in pages)
+    exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.S)), namespace)
     plt.close("all")
-    assert list(namespace["detector"].breaks_["time"].dt.strftime("%Y-%m")) == ["2023-03"]
+    return namespace
+
+
+@pytest.mark.parametrize("pages", [["README.md"], ["docs/guide.md", "docs/integration.md"]])
+def test_code_in_the_docs(pages, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert list(run_pages(*pages)["detector"].breaks_["time"].dt.strftime("%Y-%m")) == ["2023-03"]
+
+
+def test_the_case_studies_say_what_the_code_finds():
+    found = run_pages("docs/cases.md")
+    (gdp,), (nile,) = (found[name].breaks_.itertuples() for name in ("moderation", "river"))
+    assert (gdp.time.year, gdp.moment) == (1984, "variance")
+    assert (nile.time, found["river"].drift_) == (1899, 0)

@@ -148,7 +148,7 @@ def test_missing_values(bad, dtype, column, method):
     assert through_sktime(table, method=method, nan_policy="omit") == [BREAK + 1]
 
 
-@pytest.mark.parametrize("extra", ["text", "1.5", DAYS[0], datetime.date(2020, 1, 1)], ids=str)
+@pytest.mark.parametrize("extra", ["2020-01-01", DAYS[0], datetime.date(2020, 1, 1)], ids=str)
 def test_other_columns(extra, method):
     X, y = dated_break()
     X = X.assign(note=extra, gaps=np.nan)
@@ -165,8 +165,6 @@ def test_polars_columns_pass_through():
     dated = pl.DataFrame({"day": DAYS.to_numpy(), "x": X0})
     assert fit(dated, Y0, covariates=["x"]).transform(dated)[0, 0] == DAYS[0]
     X = pl.DataFrame({"note": ["a"] * 600, "x": X0})
-    with pytest.raises(ValueError, match="'note'"):
-        fit(X, Y0)
     out = fit(X, Y0, covariates=[1]).set_output(transform="polars").transform(X)
     assert out.equals(X.with_columns(segment=after(BREAK, 600).astype(int)))
 
@@ -236,7 +234,9 @@ BAD_PARAMETERS = {
     "method": ["pelt"],
     "bandwidth": [0, -1, np.inf, "wide", True],
     "kernel": ["gaussian"],
-    "min_segment_length": [0, 2.5, "long"],
+    "min_segment_length": [0, 2.5, "long", "30", "-2D"],
+    "min_change": [-0.5, np.nan, "1"],
+    "time": ["z", 5],
     "max_breaks": [0, 1.5],
     "dependence": [True],
     "covariates": [["z"], [3], [0, 0], 0.5],

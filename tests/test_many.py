@@ -1,11 +1,12 @@
 import joblib
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from distributed import Client, LocalCluster
 from series import after, fit
 
-from nonparam_breaks import ConditionalMomentBreakDetector, detect_many
+from nonparam_breaks import ConditionalMomentBreakDetector, ReliabilityWarning, detect_many
 
 ROLES = {"group": "shop", "response": "sales", "time": "day"}
 
@@ -50,7 +51,8 @@ def test_bad_series_do_not_lose_the_rest():
     data.loc[data.index[data["shop"] == "s1"][5], "sales"] = np.nan
     data.loc[data.index[data["shop"] == "s7"][:8], "shop"] = None
     detector = ConditionalMomentBreakDetector(covariates=["price"])
-    breaks, series = detect_many(data, detector=detector, **ROLES)
+    with pytest.warns(ReliabilityWarning, match=r"1 of 9 series failed.*s1"):
+        breaks, series = detect_many(data, detector=detector, **ROLES)
     assert list(breaks["shop"]) == ["s0", "s2"]
     assert "row 5" in series.set_index("shop").loc["s1", "error"]
     assert "too short" in series.loc[series["shop"].isna(), "warning"].item()
@@ -62,6 +64,28 @@ def test_mistakes_common_to_all_series_raise():
         detect_many(panel(), group="shop", response="y")
     with pytest.raises(ValueError, match="alpha"):
         detect_many(panel(), detector=ConditionalMomentBreakDetector(alpha=2), **ROLES)
+    with pytest.raises(ValueError, match=r"Every series failed.*'day'.*time="):
+        detect_many(panel(), group="shop", response="sales")
+    with pytest.raises(ValueError, match=r"Every series failed.*newest first"):
+        detect_many(panel().assign(day=lambda data: -data["day"].dt.dayofyear), **ROLES)
+    with pytest.warns(ReliabilityWarning, match="'note'.* never varies"):
+        detect_many(panel(1, 1).assign(note="text"), **ROLES)
+
+
+def test_polars_several_keys_and_index_levels():
+    data = panel(2, 1)
+    expected = detect_many(data, **ROLES).breaks
+    polars = pl.DataFrame({name: data[name].tolist() for name in data})
+    indexed = data.set_index(["shop", "day"])
+    for result in (
+        detect_many(polars, **ROLES),
+        detect_many(indexed, **ROLES),
+        detect_many(indexed, group="shop", response="sales"),
+    ):
+        assert result.breaks.values.tolist() == expected.values.tolist()
+    both = pd.concat([data.assign(town=1), data[data["shop"] != "s0"].assign(town=2)])
+    breaks = detect_many(both, **ROLES | {"group": ["town", "shop"]}).breaks
+    assert breaks.iloc[:, :3].values.tolist() == [[1, "s0", 60], [1, "s1", 70], [2, "s1", 70]]
 
 
 def test_no_covariate_and_a_progress_bar(capsys):

@@ -5,7 +5,7 @@ from series import after, curve, fit
 
 import nonparam_breaks as nb
 from nonparam_breaks._methods.cpfind.argmax import best_split
-from nonparam_breaks._methods.cpfind.comparison import Stretch, critical_value
+from nonparam_breaks._methods.cpfind.comparison import PooledResiduals, critical_value
 from nonparam_breaks._methods.cpfind.estimates import coarse_grid, estimate
 from nonparam_breaks._smoothing.kernels import Smoothing
 from nonparam_breaks.datasets import make_multiple_breaks, make_single_break
@@ -61,11 +61,11 @@ def test_argmax_matches_a_search_of_every_split():
                 values.append(abs(means[1] - means[0]) / np.sqrt(noise * (1 / rows).sum()))
         return max(values, default=0)
 
-    found = best_split(Stretch(x[:, None], y, Smoothing(0.6)), "mean", 20)
+    found = best_split(PooledResiduals(x[:, None], y, Smoothing(0.6)), "mean", 20)
     assert largest_difference(found) == pytest.approx(max(map(largest_difference, range(20, 281))))
 
 
-@pytest.mark.parametrize(("change", "power"), [("mean", 0.54), ("variance", 0.4), ("both", 0.7)])
+@pytest.mark.parametrize(("change", "power"), [("mean", 0.54), ("variance", 0.72), ("both", 0.7)])
 def test_size_and_power(change, power):
     def rate(change_made):
         series = (
@@ -75,7 +75,7 @@ def test_size_and_power(change, power):
         assert all((r.pvalue < 0.05) == (r.statistic > r.critical_value) for r in results)
         return np.mean([r.pvalue < 0.05 for r in results])
 
-    assert rate("none") <= 0.08
+    assert 0.015 <= rate("none") <= 0.08
     assert rate(change) >= power
 
 
@@ -87,6 +87,14 @@ def test_a_given_split_beats_the_midpoint():
         assert (
             at_break.pvalue < 1e-4 < nb.mean_break_test(x, y, equal_variance=equal_variance).pvalue
         )
+
+
+def test_equal_variance_pools_the_sides():
+    """A short, noisy side looks far surer than it is once its variance is pooled."""
+    x, noise = np.random.default_rng(0).normal(size=(2, 2000))
+    y = x + (1 + 3 * after(1800, 2000)) * noise
+    own, pooled = (nb.mean_break_test(x, y, split=1800, equal_variance=v) for v in (False, True))
+    assert pooled.pvalue < 0.02 < 0.05 < own.pvalue
 
 
 def test_holm_names_the_moment():
@@ -119,6 +127,22 @@ def test_bands_cover(difference, truth):
         pointwise.append(np.mean((band.pointwise_low <= value) & (value <= band.pointwise_high)))
     assert np.mean(everywhere) >= 0.88
     assert 0.92 <= np.mean(pointwise) <= 0.98
+
+
+def drifting(rng, late):
+    X = rng.normal(size=(1000, 2)) + np.outer(late, [0, 1.5])
+    return X, X @ [1, 2] + late + 0.5 * rng.normal(size=1000)
+
+
+def tilting(rng, late):
+    return (x := rng.normal(size=1000)), 2 * x * late + 0.03 * rng.normal(size=1000)
+
+
+@pytest.mark.parametrize(("make", "truth"), [(drifting, np.ones_like), (tilting, lambda x: 2 * x)])
+def test_the_mean_band_has_no_bias(make, truth):
+    bands = [nb.mean_difference(*make(np.random.default_rng(k), after(500))) for k in range(80)]
+    assert np.mean([np.all((b.low <= truth(b.x)) & (truth(b.x) <= b.high)) for b in bands]) >= 0.88
+    assert np.median([np.median(b.high - b.low) for b in bands]) < 0.8
 
 
 def test_a_constant_y_is_no_evidence():

@@ -11,7 +11,7 @@ from test_input import INDEXES
 from nonparam_breaks import ConditionalMomentBreakDetector, ReliabilityWarning, mean_difference
 from nonparam_breaks.plots import CurvesDisplay, DifferenceDisplay, SeriesDisplay
 
-KINDS = ["series", "curves", "difference", "variance", "evidence"]
+KINDS = ["series", "residuals", "curves", "difference", "variance", "evidence"]
 
 
 @pytest.fixture(autouse=True)
@@ -33,6 +33,8 @@ def awkward(name):
         "constant x": (np.ones(600), y),
         "constant y": (x, np.ones(600)),
         "dollars": (pd.DataFrame({"$a^$": x}), pd.Series(y, name="$_$")),
+        "lone": (None, y),
+        "categories": (pd.DataFrame({"c": np.where(x > 0, "$a", "b$"), "x": x}), y),
         "zoned": dated_break(INDEXES["zoned"]),
         "period": dated_break(INDEXES["period"]),
     }[name]
@@ -48,6 +50,8 @@ def awkward(name):
         "constant x",
         "constant y",
         "dollars",
+        "lone",
+        "categories",
         "zoned",
         "period",
     ],
@@ -66,6 +70,58 @@ def test_the_series_marks_each_break_at_its_date():
     X, y = dated_break()
     _, marker = SeriesDisplay.from_estimator(fit(X, y)).ax_.lines
     assert marker.get_xdata()[0] == X.index[BREAK]
+
+
+@pytest.mark.parametrize("kind", ["series", "residuals", "evidence"])
+def test_a_break_has_its_interval_shaded_and_its_date_written(kind):
+    x, noise = np.random.default_rng(0).normal(size=(2, 600))
+    found = fit(x, pd.Series(x + after(BREAK, 600) + noise, range(1400, 2000)))
+    ax, (row,) = found.plot(kind).ax_, found.breaks_.itertuples()
+    (shade,) = ax.patches
+    ends = ax.transData.inverted().transform(shade.get_verts())[:, 0]
+    assert row.ci_low < row.ci_high
+    assert (ends.min(), ends.max()) == pytest.approx((1400 + row.ci_low, 1400 + row.ci_high))
+    assert [text.get_text() for text in ax.texts] == [str(row.time)]
+
+
+def test_dates_are_left_out_where_there_is_no_room_and_titles_do_not_collide():
+    found, ax = fit(*awkward("many")), plt.subplots(figsize=(2.5, 2))[1]
+    ax.set_title("Mine")
+    found.plot(ax=ax)
+    assert 1 < len(ax.texts) < len(found.breaks_) / 2
+    assert [ax.get_title(loc) for loc in ("left", "center", "right")] == ["", "Mine", ""]
+
+
+def test_residuals_show_the_levels_and_the_drift():
+    x, y = one_break()
+    ax = fit(x, y).plot("residuals").ax_
+    before, later, _ = (line.get_ydata()[0] for line in ax.lines)
+    assert later - before == pytest.approx(3, abs=0.1)
+    assert np.std(ax.collections[0].get_offsets()[:, 1]) == pytest.approx(0.3, abs=0.05)
+    drift = fit(x, y + np.arange(600) / 100 - 3 * after(BREAK, 600)).plot("residuals").ax_.lines[1]
+    assert np.polyfit(*drift.get_data(), 1)[0] == pytest.approx(0.01, rel=0.1)
+
+
+def test_residuals_of_a_long_series_are_daily_means():
+    hours = pd.date_range("2020", periods=4800, freq="h")
+    y = pd.Series(np.random.default_rng(0).normal(size=4800), hours)
+    dots = fit(None, y, alpha=1e-4).plot("residuals").ax_.collections[0].get_offsets()[:, 1]
+    np.testing.assert_allclose(dots, y.resample("D").mean() - y.mean())
+
+
+def heights(shape):
+    return shape.get_paths()[0].vertices[:, 1]
+
+
+def test_the_variance_picture_has_the_variance_and_its_bands():
+    x, noise = np.random.default_rng(0).normal(size=(2, 4000))
+    ax = fit(x, x + 5 * noise, alpha=1e-4).plot("variance").ax_
+    assert np.median(ax.lines[0].get_ydata()) == pytest.approx(25, rel=0.1)
+    bands = [np.quantile(heights(band), [0.25, 0.5, 0.75]) for band in ax.collections]
+    assert [band[1] for band in bands] == pytest.approx([25, 25], rel=0.2)
+    wide, narrow = (band[2] - band[0] for band in bands)
+    assert 25 > wide > 1.3 * narrow > 5
+    assert "independent noise" in ax.get_legend().get_title().get_text()
 
 
 def test_a_long_series_is_thinned_but_keeps_its_extremes():
@@ -88,17 +144,32 @@ def test_curves_are_the_fitted_means():
         expected = found.conditional_mean(line.get_xdata()[:, None], segment)
         np.testing.assert_allclose(line.get_ydata(), expected)
     assert segment == 1
+    grid, shade = line.get_xdata()[:, None], heights(line.axes.collections[-1])
+    assert shade.max() == pytest.approx(max(expected + found.conditional_variance(grid) ** 0.5))
 
 
 def test_the_difference_is_that_of_the_public_function():
     x, y = one_break()
     line = DifferenceDisplay.from_estimator(fit(x, y), moment="mean").ax_.lines[0]
-    np.testing.assert_allclose(line.get_ydata(), mean_difference(x, y, split=BREAK).estimate)
+    band, (wide, narrow) = mean_difference(x, y, split=BREAK), line.axes.collections
+    np.testing.assert_allclose(line.get_ydata(), band.estimate)
+    assert (heights(wide).max(), heights(narrow).min()) == (
+        band.high.max(),
+        band.pointwise_low.min(),
+    )
 
 
-def test_evidence_peaks_at_the_break(method):
-    line = fit(*one_break(), method=method).plot("evidence").ax_.lines[0]
-    assert line.get_xdata()[line.get_ydata().argmax()] == pytest.approx(BREAK, abs=15)
+def test_evidence_peaks_at_each_break_above_its_threshold(method):
+    x, y = one_break()
+    found = fit(x, y + 2 * after(150, 600), method=method, alpha=0.01)
+    profile, threshold, *_ = found.plot("evidence").ax_.lines
+    assert threshold.get_ydata()[0] == 2
+    rows, values = profile.get_data()
+    peaks = [values[np.abs(rows - at) <= 2].max() for at in (150, BREAK)]
+    np.testing.assert_allclose(peaks, -np.log10(found.breaks_["pvalue"]))
+    assert (
+        fit(x[:300], y[:300], method=method).plot("evidence").ax_.lines[0].get_ydata().max() < 1.3
+    )
 
 
 def test_plot_errors():
@@ -117,7 +188,7 @@ def test_plot_errors():
 def test_summary_text():
     X, y = dated_break()
     lines = [line.split() for line in str(fit(X, y).summary()).splitlines()]
-    assert ["P-value,", "no", "break:", "<1e-16"] in lines
+    assert ["P-value,", "no", "break:", "<0.0001"] in lines
     assert ["2020-12-26", "360", "2020-12-26", "to", "2020-12-26", "mean"] in [
         row[:6] for row in lines
     ]

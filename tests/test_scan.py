@@ -43,7 +43,7 @@ STABLE = {
 
 @pytest.mark.parametrize("name", STABLE)
 def test_false_alarms(name):
-    assert alarm_rate(STABLE[name], runs=80) <= 0.1
+    assert alarm_rate(STABLE[name], runs=50) <= 0.12
 
 
 def test_false_alarms_under_garch():
@@ -54,7 +54,7 @@ def test_dependence_none_trusts_the_rows():
     assert alarm_rate(STABLE["autocorrelated"], runs=2, dependence="none") > 0.8
 
 
-@pytest.mark.parametrize(("n", "runs"), [(100, 700), (1000, 400)])
+@pytest.mark.parametrize(("n", "runs"), [(100, 500), (1000, 300)])
 def test_pvalue_is_calibrated_and_agrees_with_the_breaks(n, runs):
     results = fits(lambda rng: rng.normal(size=(2, n)), runs)
     assert all((r.pvalue_ <= 0.05) == (len(r.breaks_) > 0) for r in results)

@@ -18,7 +18,7 @@ from nonparam_breaks import ConditionalMomentBreakDetector
 short_series = pytest.mark.filterwarnings("ignore::nonparam_breaks.ReliabilityWarning")
 EXPECTED_FAILURES = {
     "check_methods_sample_order_invariance": "A row's segment depends on its place in time.",
-    "check_methods_subset_invariance": "A subset of the training rows counts as the future.",
+    "check_methods_subset_invariance": "Scattered training rows count as the future.",
 }
 DETECTORS = [ConditionalMomentBreakDetector(method=method) for method in ("scan", "cpfind")]
 
@@ -74,9 +74,10 @@ def test_predict_without_dates():
     x, y = one_break()
     X, found = x[:, None], fit(x, y)
     np.testing.assert_array_equal(found.predict(np.r_[X * (1 + 1e-12), X]), after(BREAK, 1200))
-    assert set(found.predict(X[:100])) == set(found.predict(X + 0.01)) == {1}
+    assert set(found.predict(X + 0.01)) == {1}
     indexed = pd.DataFrame(X)
-    assert set(fit(indexed, y).predict(indexed.iloc[:100])) == {1}
+    assert list(fit(indexed, y).predict(indexed.iloc[[500, 5]])) == [1, 0]
+    assert set(fit(indexed, y).predict(indexed + 0.01)) == {1}
 
 
 def test_a_clashing_column_name():

@@ -123,3 +123,52 @@ def test_dependence_none_holds_for_a_single_series():
     with pytest.warns(ReliabilityWarning, match="random walk"):
         found = ConditionalMomentBreakDetector(dependence="none").to_sktime().fit_predict(walk)
     assert len(found) > 5
+
+
+def test_the_fitted_detector_and_the_scores(adapter, table):
+    assert "2020-12-26" in str(adapter.fit(table).estimator_.summary())
+    (score,) = adapter.predict_scores(table)["scores"]
+    assert score == pytest.approx(-np.log10(adapter.estimator_.pvalue_))
+    by_row = adapter.transform_scores(table)["scores"]
+    assert by_row.index.equals(table.index)
+    assert by_row.iloc[BREAK] == pytest.approx(score)
+    assert by_row.iloc[:100].max() < score / 2
+
+
+BATCHES = {
+    "arrays": lambda table, a, b: table[["x", "y"]].to_numpy()[a:b],
+    "dated": lambda table, a, b: table[a:b],
+    "overlapping": lambda table, a, b: table[max(a - 30, 0) : b],
+    "growing": lambda table, a, b: table[:b].reset_index(drop=True),
+    "time column": lambda table, a, b: table[a:b].reset_index(names="t"),
+}
+
+
+@pytest.mark.parametrize("name", BATCHES)
+def test_a_jump_between_batches_is_reported_once(name, table):
+    table = table.assign(day=table.index.day_name())
+    settings = {"time": "t"} if name == "time column" else {}
+    detector = ConditionalMomentBreakDetector(alpha=0.001, **settings)
+    adapter, reported = detector.to_sktime(1 if name == "arrays" else "y"), []
+    adapter.fit(BATCHES[name](table, 0, 120))
+    for start in range(120, 600, 120):
+        batch = BATCHES[name](table, start, start + 120)
+        adapter = pickle.loads(stored := pickle.dumps(adapter))
+        reported += list(adapter.update_predict(batch)["ilocs"] + start + 120 - len(batch))
+    assert reported == list(adapter.estimator_.change_points_) == [BREAK]
+    assert len(adapter.estimator_.labels_) == 600
+    assert b"pandas" not in stored
+
+
+def test_the_default_can_be_tuned_and_its_tags_are_true():
+    adapter = SktimeBreakDetector()
+    assert not adapter.get_tag("capability:missing_values")
+    adapter.set_params(estimator__bandwidth=0.5, estimator__nan_policy="omit")
+    assert adapter.get_tag("capability:missing_values")
+    y = pd.Series(np.random.default_rng(0).normal(size=100)).mask(lambda v: v > 2)
+    assert adapter.fit(y).estimator_.bandwidth_ == 0.5
+
+
+def test_a_response_passed_as_y_warns(table):
+    with pytest.warns(ReliabilityWarning, match="response="):
+        SktimeBreakDetector().fit(table[["x"]], table["y"])

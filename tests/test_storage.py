@@ -1,6 +1,7 @@
 import io
 import pickle
 import pickletools
+import re
 from pathlib import Path
 
 import joblib
@@ -17,6 +18,10 @@ OTHER_INDEXES = {
     "range": pd.RangeIndex(5, 1205, 2, name="step"),
     "text": pd.Index([f"r{k}" for k in range(600)]),
     "multi": pd.MultiIndex.from_product([["a"], DAYS], names=["site", "day"]),
+    "coded": pd.CategoricalIndex(DAYS.to_period("D")),
+    "intervals": pd.interval_range(DAYS[0], periods=600),
+    "fiscal": pd.period_range("1800Q1", periods=600, freq="Q-MAR"),
+    "weeks": pd.period_range("2000", periods=600, freq="2W-WED"),
     "offset": DAYS.tz_localize("+05:30"),
 }
 
@@ -25,6 +30,7 @@ OTHER_INDEXES = {
 def test_round_trip(index):
     X, y = dated_break(index)
     found, file = fit(X, y).set_output(transform="pandas"), io.BytesIO()
+    assert not re.search(rb"pandas\.|period\[", pickle.dumps(found))
     joblib.dump(found, file)
     for copy in (pickle.loads(pickle.dumps(found)), joblib.load(io.BytesIO(file.getvalue()))):
         pd.testing.assert_frame_equal(copy.breaks_, found.breaks_)
@@ -35,7 +41,8 @@ def test_round_trip(index):
 
 
 def test_a_pickle_names_nothing_but_the_class_and_numpy():
-    stream = pickletools.genops(pickle.dumps(fit(*dated_break(INDEXES["zoned"])), protocol=2))
+    found = fit(*dated_break(INDEXES["zoned"]), covariates=pd.Index(["x"]))
+    stream = pickletools.genops(pickle.dumps(found, protocol=2))
     modules = {name.split()[0] for code, name, _ in stream if code.name == "GLOBAL"}
     assert {m for m in modules if not m.startswith(("numpy", "_codecs", "__builtin__"))} == {
         "nonparam_breaks._estimator"
@@ -65,3 +72,29 @@ def test_format_1_opens_whole():
     assert np.isnan(found.drift_)
     assert "2021-05-01" in str(found.summary())
     assert found.plot("evidence").ax_.lines
+
+
+def test_format_1_from_pandas_2_1():
+    """Detectors with periods, and an adapter, from 0.1.0 and pandas 2.1. Never rewrite it."""
+    stored = pickle.loads((STORED / "format_1_pandas_2_1.pkl").read_bytes())
+    assert len(stored["detectors"]) == 8
+    for found, printed in stored["detectors"]:
+        assert [str(time) for time in found.breaks_["time"]] == [printed]
+    jump = np.random.default_rng(0).normal(size=200) + np.repeat([0, 10], 100)
+    assert list(stored["adapter"].predict(jump)["ilocs"]) == [100]
+    assert list(stored["adapter"].update_predict(jump)["ilocs"]) == [100]
+
+
+def test_format_2_opens_whole():
+    """The file holds a detector fitted by 0.2.0 and what it gave then. Never rewrite it."""
+    stored = pickle.loads((STORED / "format_2.pkl").read_bytes())
+    found, then, X = stored["detector"], stored["results"], pd.DataFrame(stored["X"])
+    X["month"] = pd.period_range("1970-01", periods=len(X), freq="M")
+    assert found.get_params().items() >= then["params"].items()
+    assert (found.pvalue_, found.drift_) == (then["pvalue"], then["drift"])
+    assert found.breaks_[list(then["breaks"])].to_dict("list") == then["breaks"]
+    assert list(found.breaks_["time"]) == [pd.Period("2000-01")]
+    assert list(found.predict(X[300:400])) == [0] * 60 + [1] * 40
+    np.testing.assert_allclose(found.conditional_mean(X, 0), then["mean"])
+    np.testing.assert_allclose(found.conditional_variance(X), then["variance"])
+    assert found.plot("residuals").ax_.lines

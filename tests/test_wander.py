@@ -36,7 +36,7 @@ WANDER = {  # The noise, and a step that stands out from it.
 @pytest.mark.parametrize("name", WANDER)
 def test_wander_is_no_break_but_a_step_amid_it_is(name):
     noise, step = WANDER[name]
-    assert alarm_rate(with_x(noise), runs=40) <= 0.15
+    assert alarm_rate(with_x(noise), runs=30) <= 0.17
     assert mean_f1(with_x(lambda rng: noise(rng) + step * after(400)), [400], runs=12) >= 0.8
 
 

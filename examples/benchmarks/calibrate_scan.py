@@ -1,6 +1,6 @@
 """Simulate the null quantiles of the scan's log Bayes factor, and write the package's table.
 
-Run it after any change to the scores, the noise model or the scan: about five minutes on two
+Run it after any change to the scores, the noise model or the scan: about four minutes on two
 cores. The noise is white. The table serves every value of `dependence`.
 """
 
@@ -19,7 +19,7 @@ from nonparam_breaks._scores.series import Series
 from nonparam_breaks._smoothing.bandwidth import rule_of_thumb
 from nonparam_breaks._smoothing.kernels import Smoothing
 
-RUNS = {12: 4000, 35: 4000, 36: 3000, 100: 3000, 400: 4000, 2000: 4000, 20_000: 1000}
+RUNS = {12: 2000, 35: 2000, 36: 2000, 100: 3000, 400: 3000, 2000: 3000, 20_000: 1000}
 LEVELS = np.array([0.5, 0.3, 0.2, 0.1, 0.05, 0.02, 0.01])
 MOMENTS = ("mean", "variance", "both")
 FLOOR = -10.0

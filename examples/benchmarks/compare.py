@@ -10,8 +10,8 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from designs import BROKEN, STABLE, print_table, repeat
-from peers import PEERS
+from designs import BROKEN, STABLE, TEXTBOOK, print_table, repeat
+from peers import LONE, PEERS
 
 from nonparam_breaks.metrics import f1_score
 
@@ -41,9 +41,19 @@ def tuned(peer, runs):
     return float(high)
 
 
+def textbook(name, find, runs):
+    def once(rng):
+        y, truth = TEXTBOOK[name](rng)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return f1_score(truth, find(y), margin=3)
+
+    return np.mean(repeat(name, once, runs))
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=100)
+    parser.add_argument("--runs", type=int, default=60)
     runs = parser.parse_args().runs
     alarms, accuracy = {}, {}
     for name, peer in PEERS.items():
@@ -57,3 +67,5 @@ if __name__ == "__main__":
             }
     print_table(pd.DataFrame.from_dict(alarms, orient="index").rename_axis("False alarms"))
     print_table(pd.DataFrame.from_dict(accuracy, orient="index").rename_axis("F1"))
+    lone = {label: {k: textbook(k, find, runs) for k in TEXTBOOK} for label, find in LONE.items()}
+    print_table(pd.DataFrame.from_dict(lone, orient="index").rename_axis("F1 within 3 rows"))

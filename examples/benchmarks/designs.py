@@ -52,12 +52,12 @@ def stable(make_x=normal, make_noise=normal):
     return lambda rng: (x := make_x(rng), curve(x) + 0.5 * make_noise(rng), [])
 
 
-def broken(response, make_x=normal):
+def broken(response, make_x=normal, make_noise=normal):
     """`response` gets x, noise of sd 0.5, and a 0/1 indicator of the rows after the break."""
 
     def design(rng):
         x, position = make_x(rng), int(rng.integers(N // 5, 4 * N // 5))
-        return x, response(x, 0.5 * normal(rng), 1.0 * (np.arange(N) >= position)), [position]
+        return x, response(x, 0.5 * make_noise(rng), 1.0 * (np.arange(N) >= position)), [position]
 
     return design
 
@@ -75,6 +75,35 @@ def short_steps(rng):
     return normal(rng), breaks.searchsorted(np.arange(N), "right") % 2 + 0.5 * normal(rng), breaks
 
 
+def wandering(rng):
+    return normal(rng) + 0.5 * autoregressive(rng, 0.98)
+
+
+def trending(rng):
+    return normal(rng) + np.linspace(0, 3, N)
+
+
+def heating(change):
+    """Temperature matters only while a flag is on, and both follow the seasons."""
+
+    def design(rng):
+        temp, position = seasonal(rng), int(rng.integers(N // 5, 4 * N // 5))
+        on = rng.random(N) < 0.5 + 0.3 * np.cos(2 * np.pi * np.arange(N) / 365)
+        y = 10 + on * 3 * np.maximum(1 - temp, 0) + 0.5 * normal(rng)
+        return (
+            np.c_[temp, on],
+            y * (1 + change * (np.arange(N) >= position)),
+            [position] * bool(change),
+        )
+
+    return design
+
+
+def signal(n, breaks, levels, sd):
+    mean = np.repeat(levels, np.diff([0, *breaks, n]))
+    return lambda rng: (mean + sd * rng.standard_normal(n), list(breaks))
+
+
 STABLE = {
     "plain": stable(),
     "x shifts": stable(lambda rng: normal(rng) + 1.5 * (np.arange(N) >= N // 2)),
@@ -82,6 +111,9 @@ STABLE = {
     "t(3) noise": stable(make_noise=lambda rng: rng.standard_t(3, N)),
     "AR(0.5) noise": stable(make_noise=lambda rng: autoregressive(rng, 0.5)),
     "GARCH noise": stable(make_noise=clustered),
+    "wander": stable(make_noise=wandering),
+    "trend": stable(make_noise=trending),
+    "interaction": heating(0),
 }
 BROKEN = {
     "level": broken(lambda x, e, late: curve(x) + 0.25 * late + e),
@@ -92,4 +124,23 @@ BROKEN = {
     "plain level, 1 sd": broken(lambda x, e, late: 0.5 * late + e),
     "plain level, 0.3 sd": broken(lambda x, e, late: 0.15 * late + e),
     "plain steps every 30 rows": short_steps,
+    "level amid wander": broken(lambda x, e, late: curve(x) + late + e, make_noise=wandering),
+    "level on a trend": broken(lambda x, e, late: curve(x) + late + e, make_noise=trending),
+    "5%, interaction": heating(0.05),
+}
+TEXTBOOK = {  # The test signals of Fryzlewicz (2014).
+    "blocks": signal(
+        2048,
+        [204, 266, 307, 471, 511, 819, 901, 1331, 1556, 1597, 1658],
+        [0, 14.64, -3.66, 7.32, -7.32, 10.98, -4.39, 3.29, 19.03, 7.68, 15.37, 0],
+        10,
+    ),
+    "fms": signal(
+        497, [138, 225, 242, 299, 308, 332], [-0.18, 0.08, 1.07, -0.53, 0.16, -0.69, -0.16], 0.3
+    ),
+    "mix": signal(
+        560, 10 * np.cumsum(np.arange(2, 15) // 2), np.outer(range(7, 0, -1), [1, -1]).ravel(), 4
+    ),
+    "teeth10": signal(140, range(10, 140, 10), [0, 1] * 7, 0.4),
+    "stairs10": signal(150, range(10, 150, 10), range(1, 16), 0.3),
 }

@@ -34,7 +34,7 @@ def standardised(*columns):
 
 def ours(method):
     detector = ConditionalMomentBreakDetector(method=method)
-    return lambda x, y, knob=None: detector.fit(x[:, None], y).change_points_
+    return lambda x, y, knob=None: detector.fit(np.c_[x], y).change_points_
 
 
 def ruptures_kernel(x, y, knob=None):
@@ -54,10 +54,11 @@ def seeded(knob, n):
 
 
 def skchange_cubic(x, y, knob=None):
-    """A regression on a cubic in x."""
+    """A regression on a cubic in the first column of x, and a line in any other."""
+    columns = standardised(x)
     score = CostChangeScore(LinearRegressionCost(0))
     detector = SeededBinarySegmentation(score, min_subinterval_length=20, **seeded(knob, len(y)))
-    return detector.fit_predict(np.c_[standardised(y), np.vander(standardised(x)[:, 0], 4)])
+    return detector.fit_predict(np.c_[standardised(y), np.vander(columns[:, 0], 4), columns[:, 1:]])
 
 
 def skchange_level(x, y, knob=None):
@@ -70,11 +71,28 @@ def sktime_pelt(x, y, knob=None):
 
 def sktime_on_residuals(x, y, knob=None):
     """What a careful user would do: take out one flexible curve, then look for level shifts."""
-    model = make_pipeline(SplineTransformer(n_knots=8), Ridge(1e-3)).fit(x[:, None], y)
-    residuals = pd.DataFrame(standardised(y - model.predict(x[:, None])))
+    model = make_pipeline(SplineTransformer(n_knots=8), Ridge(1e-3)).fit(np.c_[x], y)
+    residuals = pd.DataFrame(standardised(y - model.predict(np.c_[x])))
     return PELT(penalty=knob).fit_predict(residuals)["ilocs"].to_numpy()
 
 
+def lone(dependence):
+    detector = ConditionalMomentBreakDetector(dependence=dependence)
+    return lambda y: detector.fit(None, y).change_points_
+
+
+def pelt_for_white_noise(y):
+    """Schwarz's penalty, with the noise estimated from the changes between rows."""
+    sd = np.median(np.abs(np.diff(y))) / 0.954
+    return ruptures.KernelCPD("linear").fit_predict(y / sd, pen=2 * np.log(len(y)))[:-1]
+
+
+LONE = {
+    "nonparam_breaks": lone("auto"),
+    'nonparam_breaks, dependence="none"': lone("none"),
+    "ruptures, PELT": pelt_for_white_noise,
+    "skchange": lambda y: skchange_level(None, y),
+}
 PEERS = {
     "nonparam_breaks": Peer(ours("scan")),
     "nonparam_breaks, cpfind": Peer(ours("cpfind")),

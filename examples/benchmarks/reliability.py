@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from designs import BROKEN, autoregressive, clustered, curve, print_table, repeat, stable
+from designs import BROKEN, autoregressive, clustered, curve, print_table, repeat, stable, wandering
 
 from nonparam_breaks import ConditionalMomentBreakDetector, ReliabilityWarning
 
@@ -33,7 +33,7 @@ def located(name, moment):
         (row,) = table.itertuples()
         return row.ci_low <= truth <= row.ci_high, row.ci_high - row.ci_low, row.moment == moment
 
-    covered, width, named = np.transpose([r for r in repeat(name, once, 500) if r is not None])
+    covered, width, named = np.transpose([r for r in repeat(name, once, 200) if r is not None])
     return {
         "coverage": covered.mean(),
         "median width": int(np.median(width)),
@@ -42,16 +42,22 @@ def located(name, moment):
 
 
 NULLS = {
-    "100 rows": (independent(100), 4000),
-    "1,000 rows": (independent(1000), 4000),
-    "10,000 rows": (independent(10_000), 2000),
-    "100,000 rows": (independent(100_000), 1000),
-    "AR(0.8) noise": (stable(make_noise=lambda rng: autoregressive(rng, 0.8)), 1000),
-    "AR(0.95) noise": (stable(make_noise=lambda rng: autoregressive(rng, 0.95)), 1000),
-    "GARCH(0.1, 0.8) noise": (stable(make_noise=clustered), 1000),
-    "GARCH(0.05, 0.93) noise": (stable(make_noise=lambda rng: clustered(rng, 0.05, 0.93)), 1000),
+    "100 rows": (independent(100), 2000),
+    "1,000 rows": (independent(1000), 2000),
+    "10,000 rows": (independent(10_000), 1000),
+    "100,000 rows": (independent(100_000), 300),
+    "AR(0.8) noise": (stable(make_noise=lambda rng: autoregressive(rng, 0.8)), 300),
+    "GARCH(0.05, 0.93) noise": (stable(make_noise=lambda rng: clustered(rng, 0.05, 0.93)), 300),
+    "wander": (stable(make_noise=wandering), 300),
+    "random walk": (stable(make_noise=lambda rng: 0.3 * rng.standard_normal(1000).cumsum()), 300),
 }
-MOMENTS = {"level": "mean", "slope": "mean", "shape": "mean", "spread": "variance"}
+MOMENTS = {
+    "level": "mean",
+    "slope": "mean",
+    "shape": "mean",
+    "spread": "variance",
+    "level amid wander": "mean",
+}
 
 if __name__ == "__main__":
     rates = {name: rejections(name, *case) for name, case in NULLS.items()}

@@ -20,11 +20,11 @@ from nonparam_breaks.metrics import f1_score
 SIZES = (2_000, 20_000, 100_000, 1_000_000, 10_000_000)
 LARGEST = {
     "nonparam_breaks": 10_000_000,
-    "nonparam_breaks, cpfind": 10_000_000,
-    "skchange, cubic": 100_000,
+    "nonparam_breaks, cpfind": 1_000_000,
+    "skchange, cubic": 20_000,
     "skchange, y alone": 1_000_000,
-    "ruptures, RBF kernel": 20_000,
-    "changeforest": 100_000,
+    "ruptures, RBF kernel": 2_000,
+    "changeforest": 20_000,
 }
 
 
@@ -33,7 +33,7 @@ def measure(name, n, count):
     find, rng = PEERS[name].find, np.random.default_rng(0)
     find(*alternating(500, 1, rng)[:2])  # Some peers compile on first use.
     (x, y, truth), times = alternating(n, count, rng), []
-    while len(times) < 5 and sum(times) < 10:
+    while len(times) < 5 and sum(times) < 3:
         start = time.perf_counter()
         found = find(x, y)
         times.append(time.perf_counter() - start)

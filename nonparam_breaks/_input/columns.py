@@ -51,11 +51,12 @@ def select_columns(table: Any, wanted: Any, parameter: str = "covariates") -> li
     labels = column_labels(table)
     if wanted is None:
         return list(range(len(labels)))
+    one = isinstance(wanted, str) or (isinstance(wanted, tuple) and wanted in labels)
     positions = []
-    for key in wanted if isinstance(wanted, Iterable) and not isinstance(wanted, str) else [wanted]:
+    for key in wanted if isinstance(wanted, Iterable) and not one else [wanted]:
         if is_integer(key) and -len(labels) <= key < len(labels):
             positions.append(int(key) % len(labels))
-        elif isinstance(key, str) and labels.count(key) == 1:
+        elif isinstance(key, str | tuple) and labels.count(key) == 1:
             positions.append(labels.index(key))
         else:
             known = f", or one of the names {labels[:20]}" if hasattr(table, "columns") else ""
@@ -68,25 +69,30 @@ def select_columns(table: Any, wanted: Any, parameter: str = "covariates") -> li
     return positions
 
 
-def read_covariates(table: Any, positions: list[int]) -> Array:
-    """A fresh array, with each column contiguous."""
-    labels, x = column_labels(table), np.empty((len(positions), table.shape[0]))
-    remedy = "Encode it as numbers, or leave it out by listing the columns to use in covariates=."
-    for row, j in zip(x, positions, strict=True):
-        if isinstance(table, pd.DataFrame):
-            column = table.iloc[:, j]
-        else:
-            column = table.to_series(j) if is_polars(table) else table[:, j]
-        row[:] = _numbers(column, f"Column {labels[j]!r} of X", remedy)
-    return x.T
+def column_at(table: Any, position: int) -> Any:
+    """A pandas Series or a one-dimensional array."""
+    if isinstance(table, pd.DataFrame):
+        return table.iloc[:, position]
+    return pandas_column(table.to_series(position)) if is_polars(table) else table[:, position]
 
 
-def read_response(y: Any) -> tuple[Array, str]:
-    """A fresh array of the values, and their name."""
+def pandas_column(column: Any) -> pd.Series:
+    """From polars, without needing pyarrow."""
+    if zone := getattr(column.dtype, "time_zone", None):
+        return pd.Series(column.to_numpy()).dt.tz_localize("UTC").dt.tz_convert(zone)
+    return pd.Series(column.to_numpy())
+
+
+def pandas_frame(frame: Any) -> pd.DataFrame:
+    return pd.DataFrame({column.name: pandas_column(column) for column in frame.get_columns()})
+
+
+def read_response(y: Any, rows: int | None) -> tuple[Array, str]:
+    """A fresh array of the values, and their name. `rows` are those of X, if there is one."""
     if y is None:
         raise ValueError(
             "This estimator requires y to be passed, but the target y is None. Call fit(X, y); "
-            "for a single series with no covariate, use to_sktime()."
+            "for a single series with no covariate, fit(None, y)."
         )
     if isinstance(y, np.ma.MaskedArray):
         y = np.ma.filled(y.astype(float), np.nan)
@@ -96,13 +102,18 @@ def read_response(y: Any) -> tuple[Array, str]:
         y = y.iloc[:, 0] if isinstance(y, pd.DataFrame) else y[:, 0]
     if len(y.shape) != 1:
         raise ValueError(f"y must be one column, but has shape {y.shape}. Fit each one in turn.")
-    name = getattr(y, "name", None)
-    return _numbers(y, "y", "Convert it to numbers first."), "y" if name in (None, "") else str(
-        name
-    )
+    if len(y) == 0 or rows not in (None, len(y)):
+        raise ValueError(
+            f"X and y have inconsistent numbers of samples: {rows} and {len(y)} rows. Pass one "
+            "value of y for each row of X."
+            if rows
+            else "y is empty. Pass at least one value."
+        )
+    name = "y" if (name := getattr(y, "name", None)) in (None, "") else str(name)
+    return as_numbers(y, "y", "Convert it to numbers first."), name
 
 
-def _numbers(column: Any, subject: str, remedy: str) -> Array:
+def as_numbers(column: Any, subject: str, remedy: str) -> Array:
     values = column.to_numpy() if hasattr(column, "to_numpy") else column
     if values.dtype.kind == "c":
         raise ValueError(f"Complex data not supported: {subject} is complex. {remedy}")

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import datetime
+import re
+import warnings
 from collections.abc import Callable, Collection
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from nonparam_breaks._smoothing.kernels import KERNELS
 
@@ -14,7 +18,22 @@ _Rule = tuple[Callable[[Any], bool], str]
 
 
 def is_integer(value: object) -> bool:
-    return isinstance(value, Integral) and not isinstance(value, bool)
+    return isinstance(value, Integral) and not isinstance(value, bool | np.timedelta64)
+
+
+def as_days(value: object) -> float:
+    """The length of a duration; 0 for anything else."""
+    if isinstance(value, str):
+        value = value if re.search("[A-Za-z:]", value) else None  # A bare number has no unit.
+    elif not isinstance(value, datetime.timedelta | np.timedelta64):
+        return 0.0
+    try:
+        with warnings.catch_warnings():  # Of spellings that pandas is giving up.
+            warnings.simplefilter("ignore")
+            duration = pd.Timedelta(value)
+    except ValueError:
+        return 0.0
+    return 0.0 if pd.isna(duration) else duration / pd.Timedelta(days=1)
 
 
 def _is_between(value: Any, low: float, high: float) -> bool:
@@ -41,10 +60,14 @@ _RULES: dict[str, _Rule] = {
         "'auto', 'cv' or a positive finite number",
     ),
     "min_segment_length": (
-        lambda v: _is_word(v, "auto") or (is_integer(v) and v >= 2),
-        "'auto' or an integer of at least 2",
+        lambda v: _is_word(v, "auto") or (is_integer(v) and v >= 2) or as_days(v) > 0,
+        "'auto', an integer of at least 2, or a duration in days or less, such as '30D' or '12h'",
     ),
     "max_breaks": (lambda v: v is None or (is_integer(v) and v >= 1), "None or a positive integer"),
+    "min_change": (
+        lambda v: _is_between(v, -1, np.inf) and v >= 0,
+        "a finite number of at least 0",
+    ),
     "verbose": (lambda v: isinstance(v, Integral | np.bool_), "True or False"),
     "equal_variance": (lambda v: isinstance(v, bool | np.bool_), "True or False"),
 }
@@ -58,8 +81,8 @@ def check_parameters(**parameters: object) -> None:
 
 
 def check_detector(parameters: dict[str, Any]) -> None:
-    """All but `covariates`: only X can tell whether those are right."""
-    check_parameters(**{name: value for name, value in parameters.items() if name != "covariates"})
+    """All but `covariates` and `time`: only X can tell whether those are right."""
+    check_parameters(**{name: value for name, value in parameters.items() if name in _RULES})
 
 
 def check_position(name: str, value: Any, count: int, things: str) -> int:

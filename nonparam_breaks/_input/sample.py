@@ -2,30 +2,37 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from nonparam_breaks._input.categories import Label, category_codes, ordered_categories
 from nonparam_breaks._input.columns import (
+    as_numbers,
+    column_at,
     column_labels,
-    read_covariates,
     read_response,
     select_columns,
 )
-from nonparam_breaks._input.time_index import as_times, check_order, row_labels
+from nonparam_breaks._input.order import doubts_about_order, require_order
+from nonparam_breaks._input.time_index import as_times, row_labels
 from nonparam_breaks._smoothing.ranks import robust_units
 from nonparam_breaks._types import Array
 
 _FAR = 1e30  # Standardised values stop here, so that their fourth powers stay finite.
+_GRID = 2.0**-32  # They are rounded to this, so that a change of units breaks no tie.
+_CATEGORY_SCALE = 0.25  # Standardised, categories lie further apart than a kernel reaches.
 
 
 @dataclass(frozen=True)
 class Sample:
-    """Copies of the chosen columns, one row for each of the caller's.
+    """Copies of the chosen `columns` of X, one row for each of the caller's.
 
-    `x_units` and `y_units` hold a centre and a scale, a pair for each column.
+    `x_units` and `y_units` hold a centre and a scale, a pair for each column. `categories` has
+    the labels of each column of `x` that holds codes. `doubts` are warnings about the input.
     """
 
     x: Array
@@ -36,16 +43,17 @@ class Sample:
     y_name: str
     x_units: Array
     y_units: Array
+    categories: dict[int, list[Label]] = field(default_factory=dict)
+    time_column: int | None = None
+    doubts: list[str] = field(default_factory=list)
+
+    @cached_property
+    def times(self) -> pd.Index | None:
+        return as_times(self.index, numbers=self.time_column is not None)
 
     def complete_rows(self, start: int = 0, stop: int | None = None) -> Array:
         """Positions, counted from `start`, of the rows in a range with no missing value."""
         return np.flatnonzero(_complete(self.x[start:stop], self.y[start:stop]))
-
-    def days(self) -> Array | None:
-        """Each row's local time in days since 1970, if the rows are dated."""
-        if (times := as_times(self.index)) is None:
-            return None
-        return (times.tz_localize(None).to_numpy() - np.datetime64(0, "s")) / np.timedelta64(1, "D")
 
     def standardise(self, x: Array) -> Array:
         return np.asfortranarray(_standardised(x, self.x_units))
@@ -57,21 +65,34 @@ class Sample:
             x, y = x[rows], y[rows]
         return self.standardise(x), _standardised(y, self.y_units)
 
+    def read_alike(self, table: Any, nan_policy: str) -> Array:
+        """The same columns of other rows, with the same codes."""
+        index = getattr(table, "index", None)
+        return _read_x(table, self.columns, self.categories, nan_policy, index)
 
-def read_sample(
-    table: Any, y: Any, covariates: Any, nan_policy: str, ordered: bool = True
-) -> Sample:
-    columns, labels = select_columns(table, covariates), column_labels(table)
-    values, y_name = read_response(y)
-    if len(values) != table.shape[0]:
-        raise ValueError(
-            f"X and y have inconsistent numbers of samples: {table.shape[0]} and {len(values)} "
-            "rows. Pass one value of y for each row of X."
-        )
-    index = row_labels(table, y, len(values))
-    if ordered:
-        check_order(index)
-    x = read_checked(table, columns, nan_policy, index)
+
+def read_sample(table: Any, y: Any, covariates: Any, nan_policy: str, time: Any = None) -> Sample:
+    """With no `table`, y is a lone series."""
+    values, y_name = read_response(y, None if table is None else table.shape[0])
+    if table is None:
+        if time is not None or np.size(covariates if covariates is not None else []):
+            raise ValueError("X is None, so it has no column for time= or covariates= to name.")
+        table = np.empty((len(values), 0))
+    labels, columns = column_labels(table), select_columns(table, covariates)
+    time_column = None if time is None else select_columns(table, [time], "time")[0]
+    if time_column in columns:
+        if covariates is not None:
+            raise ValueError(f"covariates includes the time, {time!r}. Leave it out.")
+        columns.remove(time_column)
+    index = row_labels(table, y, time_column)
+    if (times := as_times(index, numbers=time is not None)) is not None:
+        require_order(times, index, None if time_column is None else labels[time_column])
+    categories = {
+        k: found
+        for k, j in enumerate(columns)
+        if (found := ordered_categories(column_at(table, j), values, _subject(labels[j])))
+    }
+    x = _read_x(table, columns, categories, nan_policy, index)
     if nan_policy == "raise":
         require_finite(values, "y" if y_name == "y" else f"y ({y_name!r})", index)
     rows = _complete(x, values)
@@ -81,19 +102,14 @@ def read_sample(
             "covariates=, and check y."
         )
     x_units = np.array([robust_units(column[rows]) for column in x.T]).reshape(-1, 2).T
+    for k, found in categories.items():
+        x_units[:, k] = (len(found) - 1) // 2, _CATEGORY_SCALE
     names = [str(labels[j]) if hasattr(table, "columns") else f"x{j}" for j in columns]
     y_units = np.array(robust_units(values[rows]))
-    return Sample(x, values, index, columns, names, y_name, x_units, y_units)
-
-
-def read_checked(table: Any, columns: list[int], nan_policy: str, index: Any = None) -> Array:
-    """The chosen columns, which must be finite unless `nan_policy` is "omit"."""
-    index = table.index if isinstance(table, pd.DataFrame) else index
-    x, labels = read_covariates(table, columns), column_labels(table)
-    if nan_policy == "raise":
-        for values, j in zip(x.T, columns, strict=True):
-            require_finite(values, f"Column {labels[j]!r} of X", index)
-    return x
+    doubts = doubts_about_order(table, index, columns) if times is None else []
+    return Sample(
+        x, values, index, columns, names, y_name, x_units, y_units, categories, time_column, doubts
+    )
 
 
 def require_finite(values: Array, subject: str, index: Any) -> None:
@@ -107,10 +123,36 @@ def require_finite(values: Array, subject: str, index: Any) -> None:
         )
 
 
+def _read_x(
+    table: Any, columns: list[int], categories: dict[int, list[Label]], nan_policy: str, index: Any
+) -> Array:
+    """A fresh array, with each column contiguous."""
+    labels, x = column_labels(table), np.empty((len(columns), table.shape[0]))
+    remedy = (
+        "Name a date column in time=, encode it as numbers, or leave it out by listing the "
+        "columns to use in covariates=."
+    )
+    for k, j in enumerate(columns):
+        column, subject = column_at(table, j), _subject(labels[j])
+        if k in categories:
+            x[k] = category_codes(column, categories[k])
+        else:
+            x[k] = as_numbers(column, subject, remedy)
+        if nan_policy == "raise":
+            require_finite(x[k], subject, index)
+    return x.T
+
+
+def _subject(label: Any) -> str:
+    return f"Column {label!r} of X"
+
+
 def _complete(x: Array, y: Array) -> Array:
     return np.isfinite(y) & np.isfinite(x).all(axis=1)
 
 
 def _standardised(values: Array, units: Array) -> Array:
     with np.errstate(over="ignore"):
-        return ((values - units[0]) / units[1]).clip(-_FAR, _FAR)
+        scaled = ((values - units[0]) / units[1]).clip(-_FAR, _FAR)
+    scaled /= _GRID
+    return np.multiply(np.rint(scaled, out=scaled), _GRID, out=scaled)

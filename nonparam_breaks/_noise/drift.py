@@ -1,6 +1,8 @@
-"""How much of a series is slow movement."""
+"""How much of a series is slow movement, and how unsure that leaves a difference in level."""
 
 from __future__ import annotations
+
+import math
 
 import numpy as np
 
@@ -27,3 +29,26 @@ def drift(residual: Array, breaks: list[int]) -> float:
     if noise.wander < _CLEAR:
         return 0.0
     return float(np.sqrt(family.energies(cosines(values)) @ noise.slow_share / n))
+
+
+def error_of_difference(before: Array, after: Array) -> float:
+    """The standard error of the difference between the means of two neighbouring stretches."""
+    sides = [side - side.mean() for side in (before, after)]
+    scales = [side.std() + 1e-300 for side in sides]
+    independent = math.hypot(*(s / len(side) ** 0.5 for s, side in zip(scales, sides, strict=True)))
+    values = np.concatenate([side / scale for side, scale in zip(sides, scales, strict=True)])
+    weights = np.repeat(
+        [-scales[0] / len(before), scales[1] / len(after)], [len(before), len(after)]
+    )
+    block = -(-len(values) // _MAX_VALUES)
+    n = len(values) // block
+    values, weights = (
+        v[: n * block].reshape(n, block).sum(axis=1) for v in (values, weights / block)
+    )
+    if n < 8 or np.ptp(values) < 1e-6:
+        return independent
+    family, step = spectra(n, block, "auto"), np.clip([round(len(before) / block)], 1, n - 1)
+    variance = StepModel(values, family).fit(step).noise.variance
+    unit = max(scales)  # Keeps the squares finite.
+    square = family.energies(cosines(weights / unit)) @ variance
+    return max(unit * math.sqrt(square), independent)

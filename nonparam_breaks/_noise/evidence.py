@@ -20,6 +20,7 @@ from nonparam_breaks._types import Array
 _COUNT_POWER = 2.0  # The prior of k steps falls as k to this power.
 _SCALE_PRICE = 0.9  # For not knowing the scale of the sizes, to within a factor of about 150.
 _AMID_WANDER = 0.5  # On the prior of steps. It brings the level there close to that in white noise.
+_PLAIN_SQUARE, _PLAIN_EACH = 60.0, 6.0  # A chi-square, and a log Bayes factor.
 _MAX_REFITS = 12
 
 
@@ -34,6 +35,12 @@ class Option(NamedTuple):
     @property
     def free(self) -> Array:
         return self.fit.steps[self.is_free]
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether every step is beyond doubt, in white noise, so that no refit could matter."""
+        sure = self.squares.min() > _PLAIN_SQUARE and self.evidence > _PLAIN_EACH * len(self.free)
+        return bool(sure and self.fit.noise.white > 0.5)
 
     @property
     def squares(self) -> Array:
@@ -69,6 +76,8 @@ class StepSearch:
         if len(candidates := self.rules.admit(candidates, self.rules.fixed)):
             white = self.model.white_variance(self.rules.join(candidates)[0])
             options.append(self._climb(candidates, white))
+            if options[0] and options[0].is_plain:
+                return options[0]
         if self.null.noise.white < 0.5 or not options:
             options.append(self._climb(NO_STEPS, self.null.noise.variance))
         best = None
@@ -85,7 +94,7 @@ class StepSearch:
         evidence = (option.squares - self.rules.price(len(free))) / 2
         if len(free) == 1:
             evidence[0] = option.evidence
-        elif len(free) <= _MAX_REFITS:
+        elif len(free) <= _MAX_REFITS and not option.is_plain:
             placer = Placer(self.model, self.rules, option.fit.noise.variance)
             for k, own in enumerate(free):
                 moved = placer.moved(others := np.delete(free, k))
@@ -150,6 +159,7 @@ class StepSearch:
         evidence = fit.log_likelihood - self.null.log_likelihood - _COUNT_POWER * np.log(count)
         evidence += _log_size_prior(fit.sizes[is_free], fit.variances[is_free])
         evidence -= gammaln(n) - gammaln(count + 1) - gammaln(n - count)
+        evidence += log_prior_amid(fit.noise)
         profiles = placer.profiles(free)
         for _, gain in profiles:  # The number of places that are about as good.
             evidence += np.log(np.exp(np.maximum(gain - gain.max(), -40)).sum())
@@ -157,7 +167,6 @@ class StepSearch:
 
     def _vetoed(self, evidence: float, fit: StepFit) -> float:
         """Less whatever heavy tails, or bursts of volatility, explain as well as the steps do."""
-        evidence += np.log1p((_AMID_WANDER - 1) * min(fit.noise.wander, 1 - fit.noise.white))
         if evidence > 1:
             evidence += min(self._tail_gain(fit) - self._null_tail_gain, 0)
         return float(evidence)
@@ -169,6 +178,10 @@ class StepSearch:
     def _tail_gain(self, fit: StepFit) -> float:
         residual = fit.residual - fit.residual.mean()
         return tail_gain(residual - Predictor(self.model.spectra, fit.noise).forecast(residual))
+
+
+def log_prior_amid(noise: Noise) -> float:
+    return float(np.log1p((_AMID_WANDER - 1) * min(noise.wander, 1 - noise.white)))
 
 
 def _log_size_prior(sizes: Array, variances: Array) -> float:

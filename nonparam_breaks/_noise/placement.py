@@ -27,6 +27,8 @@ class Rules(NamedTuple):
 
     def join(self, free: Array) -> tuple[Array, Array]:
         """All the steps in order, and whether each is one of `free`."""
+        if not len(self.fixed):
+            return free, np.ones(len(free), dtype=bool)
         steps = np.concatenate([self.fixed, free])
         order = steps.argsort()
         return steps[order], order >= len(self.fixed)
@@ -85,15 +87,17 @@ class Placer:
         if not len(steps):
             return self._first_squares
         edges, places = np.concatenate([[0], steps, [n]]), np.arange(n)
-        low, high = (ends.repeat(edges[1:] - edges[:-1]) for ends in (edges[:-1], edges[1:]))
-        scores, information = self._fit(steps)[1][:-1], self._information(places, low, high)[0]
-        allowed = np.minimum(places - low, high - places) >= rules.spacing
+        low, high, counts = edges[:-1], edges[1:], edges[1:] - edges[:-1]
+        scores = self._fit(steps)[1][:-1]
+        information = self._information(places, low, high, counts)[0]
+        room = np.minimum(places - low.repeat(counts), high.repeat(counts) - places)
+        allowed = room >= rules.spacing
         return scores**2 / information * (allowed & (abs(scores) >= rules.least * information))
 
     @cached_property
     def _first_squares(self) -> Array:
         """The same where there is no step yet, which is asked most often."""
-        rules, scores, information = self._rules, self._series[:-1], self._products.own()
+        rules, scores, information = self._rules, self._series[:-1], self._products.own
         squares = scores**2 / information * (abs(scores) >= rules.least * information)
         squares[: rules.spacing] = squares[len(squares) - rules.spacing + 1 :] = 0
         return squares
@@ -109,17 +113,24 @@ class Placer:
 
     def profiles(self, free: Array) -> list[tuple[int, Array]]:
         """For each step, the first place that it may take, and the log-likelihood at each."""
+        if not len(free):
+            return []
         steps, is_free = self._rules.join(free)
         (sizes, left), between = self._fit(steps), self._products.between
-        edges, spacing, found = [0, *steps.tolist(), self._model.n], self._rules.spacing, []
-        for i in is_free.nonzero()[0]:
-            low, own, high = edges[i : i + 3]
-            places = np.arange(low + spacing, high - spacing + 1)
-            information, on_low, on_high = self._information(places, low, high)
-            put_back = between(places, own) - on_low * between(low, own)
-            score = left[places] + sizes[i] * (put_back - on_high * between(high, own))
-            found.append((low + spacing, score * score / (2 * information)))
-        return found
+        edges, spacing = np.concatenate([[0], steps, [self._model.n]]), self._rules.spacing
+        low, own, high = (edges[k : len(steps) + k][is_free] for k in range(3))
+        counts = high - low - 2 * spacing + 1
+        ends = counts.cumsum()
+        places = np.arange(ends[-1]) + (low + spacing - ends + counts).repeat(counts)
+        information, on_low, on_high = self._information(places, low, high, counts)
+        put_back = between(places, own.repeat(counts))
+        put_back -= on_low * between(low, own).repeat(counts)
+        put_back -= on_high * between(high, own).repeat(counts)
+        gain = np.square(left[places] + sizes[is_free].repeat(counts) * put_back) / (
+            2 * information
+        )
+        spans = zip((low + spacing).tolist(), (ends - counts).tolist(), ends.tolist(), strict=True)
+        return [(first, gain[start:stop]) for first, start, stop in spans]
 
     def _fit(self, steps: Array) -> tuple[Array, Array]:
         """The sizes, and the product of what they leave with a step at each place."""
@@ -129,15 +140,20 @@ class Placer:
         return sizes, self._products.with_series(cosines(self._model.less(steps, sizes)))
 
     def _information(
-        self, places: Array, low: Array | int, high: Array | int
+        self, places: Array, low: Array, high: Array, counts: Array
     ) -> tuple[Array, Array, Array]:
-        """The precision of a step at each place given its two neighbours, and its slope on each."""
+        """The precision of a step at each place given its two neighbours, and its slope on each.
+
+        Each pair of `low` and `high` stands for the next `counts` places.
+        """
         between = self._products.between
         a, b, c = between(low, low), between(low, high), between(high, high)
         a, c = a + (a <= 0), c + (c <= 0)  # A step at an end of the series is no step.
-        with_low, with_high = between(places, low), between(places, high)
-        determinant = a * c - b * b + 1e-300
-        on_low = (c * with_low - b * with_high) / determinant
-        on_high = (a * with_high - b * with_low) / determinant
-        information = between(places, places) - on_low * with_low - on_high * with_high
+        a, b, c = (np.array([a, b, c]) / (a * c - b * b + 1e-300)).repeat(counts, axis=1)
+        with_low, with_high = (
+            between(places, low.repeat(counts)),
+            between(places, high.repeat(counts)),
+        )
+        on_low, on_high = c * with_low - b * with_high, a * with_high - b * with_low
+        information = self._products.own[places] - on_low * with_low - on_high * with_high
         return np.maximum(information, 1e-100), on_low, on_high

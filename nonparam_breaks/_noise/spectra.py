@@ -27,13 +27,15 @@ _WEAKEST = 8.0  # Times white noise, at the lowest frequency.
 class Noise(NamedTuple):
     """What the bands' energies say of the noise.
 
-    `variance` is the posterior for each band, and `slow_share` the part of it that is wander.
+    `variance` is the posterior for each band, and `slow_share` the part of it that is wander;
+    `slow_part` is that of all bands together.
     `white` and `wander` are posterior probabilities, the first at no worse than even odds.
     """
 
     log_likelihood: float
     variance: Array
     slow_share: Array
+    slow_part: float
     white: float
     wander: float
 
@@ -49,6 +51,7 @@ class Spectra:
         self._log_middles = np.log((self._edges[:-1] + 1) * self._edges[1:]) / 2
         self._log_k = np.log(np.arange(1, n))
         self.frequency = _frequency(np.arange(1, n), n)
+        self.step_power = 1 / (2 * n * self.frequency**2)
         self._freedom = np.inf if dependence == "none" else _BAND_FREEDOM
         self._weights = self.counts / (1 + self.counts / self._freedom)
 
@@ -101,7 +104,9 @@ class Spectra:
         wander = float(posterior @ self._wanders)
         white = float(posterior[0] / (posterior[0] + (1 - posterior[0]) / max(odds, 1)))
         log_likelihood = float(top + np.log(mass) - own)
-        return Noise(log_likelihood, variance, posterior @ self._slow_share, white, wander)
+        slow_share = posterior @ self._slow_share
+        slow_part = float(slow_share @ energies / (energies.sum() + 1e-200))
+        return Noise(log_likelihood, variance, slow_share, slow_part, white, wander)
 
     def precision(self, variance: Array) -> Array:
         """One over the spectrum at every frequency, from its value in each band."""

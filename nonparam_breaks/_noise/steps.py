@@ -23,16 +23,13 @@ class Products:
     def __init__(self, spectra: Spectra, variance: Array) -> None:
         n, self._precision = spectra.n, spectra.precision(variance)
         weights = np.zeros(n + 1)
-        weights[1:-1] = self._precision / (2 * n * spectra.frequency**2)
+        weights[1:-1] = self._precision * spectra.step_power
         half = dct(weights, type=1)
         self._g = np.concatenate([half, half[-2::-1]])
+        self.own = np.maximum(self._g[0] - self._g[:-1:2], 1e-100)  # Of each step with itself.
 
     def between(self, s: Array | int, t: Array | int) -> Array:
         return self._g[np.abs(np.subtract(s, t))] - self._g[np.add(s, t)]
-
-    def own(self) -> Array:
-        """Of a step at each of 0 to n - 1 with itself."""
-        return np.maximum(self._g[0] - self._g[:-1:2], 1e-100)
 
     def gram(self, steps: Array) -> Array:
         return self.between(steps[:, None], steps)

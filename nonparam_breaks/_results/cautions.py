@@ -9,7 +9,9 @@ from scipy.ndimage import uniform_filter1d
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
+from nonparam_breaks._input.sample import Sample
 from nonparam_breaks._search.records import Settings
+from nonparam_breaks._search.regimes import Regimes
 from nonparam_breaks._smoothing.fit import NOISE_FLOOR, fit_moments
 from nonparam_breaks._smoothing.kernels import Smoothing
 from nonparam_breaks._smoothing.ranks import quantile_cells
@@ -17,6 +19,7 @@ from nonparam_breaks._types import Array
 
 _MIN_OVERLAP = 0.15
 _FINELY_CUT = 30  # Rows a segment.
+_ROWS_A_TERM = 4
 _MAX_ROWS = 50_000
 
 
@@ -24,7 +27,47 @@ class ReliabilityWarning(UserWarning):
     """The data cannot support the answer. The message says why, and what to do."""
 
 
-def too_short(rows: int, settings: Settings) -> str:
+def about(
+    sample: Sample, regimes: Regimes, edges: list[int], settings: Settings, tested: bool
+) -> list[str]:
+    x, y = regimes.x[:, : len(sample.columns)], regimes.y
+    if not tested:
+        return [_too_short(len(y), settings)]
+    notes = _poor_covariates(x, y, sample) + _poor_overlap(x, sample.x_names)
+    if regimes.sentinels.any():
+        value = sample.y[sample.complete_rows()[regimes.sentinels.argmax()]]
+        notes.append(
+            f"{sample.y_name} is exactly {value:g} in {regimes.sentinels.sum()} scattered rows, "
+            "far from its other values, so those are left out of the curves and sizes. If it "
+            'marks missing data, replace it with NaN and set nan_policy="omit".'
+        )
+    if settings.method == "cpfind" or settings.dependence != "auto":
+        centres = [regimes.curves(a, b).centre(regimes.x[a:b]) for a, b in pairwise(edges)]
+        notes += _random_walk(regimes.x, y, y - np.concatenate(centres), edges, regimes.smoothing)
+    return notes
+
+
+def _poor_covariates(x: Array, y: Array, sample: Sample) -> list[str]:
+    for column, name in zip(x.T, sample.x_names, strict=True):
+        copies = (np.allclose(sign * column[:100], y[:100], 1e-5, 1e-5) for sign in (1, -1))
+        if any(copies) and np.ptp(y) and np.allclose(abs(column), abs(y), 1e-5, 1e-5):
+            return [
+                f"The covariate {name!r} is y itself, perhaps in other units, so it explains every "
+                "change and no break can show. Leave it out of X; for a single series, call "
+                "fit(None, y)."
+            ]
+    terms = np.count_nonzero(np.ptp(x, axis=0))
+    terms += sum(max(len(labels) - 2, 0) for labels in sample.categories.values())
+    if terms * _ROWS_A_TERM <= len(y):
+        return []
+    return [
+        f"There are too many columns for the rows: {terms}, counting each category, for {len(y)} "
+        "rows. They can explain away a break. Choose the few that matter with covariates=, or "
+        "reduce them first, say by PCA."
+    ]
+
+
+def _too_short(rows: int, settings: Settings) -> str:
     lower = ", or lower min_segment_length" if rows >= settings.fewest_rows else ""
     return (
         f"The series is too short to test: it has {rows} usable rows and needs at least "
@@ -32,7 +75,7 @@ def too_short(rows: int, settings: Settings) -> str:
     )
 
 
-def random_walk(
+def _random_walk(
     x: Array, y: Array, residual: Array, edges: list[int], smoothing: Smoothing
 ) -> list[str]:
     """Judge the lag-1 autocorrelation within segments, against a bar that rises with their length.
@@ -72,7 +115,7 @@ def _walk_warning(rho: float) -> str:
     )
 
 
-def poor_overlap(x: Array, names: list[str]) -> list[str]:
+def _poor_overlap(x: Array, names: list[str]) -> list[str]:
     """Name a covariate whose values before and after some time have little in common."""
     x = x[:: -(-len(x) // _MAX_ROWS)]
     for column, name in zip(x.T, names, strict=True):

@@ -11,19 +11,24 @@ import numpy as np
 from sklearn.exceptions import NotFittedError
 
 from nonparam_breaks._input.sample import Sample
+from nonparam_breaks._input.time_index import in_days
 from nonparam_breaks._results import cautions
 from nonparam_breaks._search.records import Detection, Settings
+from nonparam_breaks._search.regimes import Regimes
 from nonparam_breaks._smoothing.curves import Curves
-from nonparam_breaks._smoothing.fit import fit_moments
+from nonparam_breaks._smoothing.interactions import Trees
 from nonparam_breaks._smoothing.kernels import Smoothing
 from nonparam_breaks._types import Array
 
-_SIZE_ROWS = 500
+_GAP = 3.5  # In usual spacings: more than a weekend between working days.
 
 
 @dataclass(frozen=True)
 class Findings:
-    """`breaks` and `tests` map column names to arrays; `curves` has one entry a segment."""
+    """`breaks` and `tests` map column names to arrays; `curves` has one entry a segment.
+
+    If there are `trees`, the curves take their value as one more column of x.
+    """
 
     sample: Sample
     method: str
@@ -36,11 +41,21 @@ class Findings:
     curves: list[Curves]
     profile: Array
     cautions: list[str]
-    scanned: bool
+    profile_is_pvalue: bool
     drift: float
+    trees: Trees | None
 
     def segments(self) -> list[tuple[int, int]]:
         return list(pairwise([0, *self.breaks["position"].tolist(), len(self.sample.y)]))
+
+    def earliest_rows(self) -> Array:
+        """Where each break's interval starts: before any gap in the dates that it follows."""
+        low, times = self.breaks["ci_low"], self.sample.times
+        if times is None or not len(low):
+            return low
+        gaps = np.diff(times.to_numpy(float) if (days := in_days(times)) is None else days)
+        usual = np.median(gaps[gaps > 0]) if (gaps > 0).any() else 0
+        return low - (gaps[low - 1] > _GAP * usual)
 
     def mean(self, x: Array, segment: int) -> Array:
         centre, scale = self.sample.y_units
@@ -51,7 +66,8 @@ class Findings:
 
     def _evaluate(self, curve: Callable[[Array], Array], x: Array) -> Array:
         values, known = np.full(len(x), np.nan), np.isfinite(x).all(axis=1)
-        values[known] = curve(self.sample.standardise(x[known]))
+        x = self.sample.standardise(x[known])
+        values[known] = curve(np.column_stack([x, self.trees(x)]) if self.trees else x)
         return values
 
 
@@ -68,23 +84,11 @@ def findings_of(estimator: Any) -> Findings:
 
 
 def describe(
-    sample: Sample, x: Array, y: Array, settings: Settings, detection: Detection
+    sample: Sample, regimes: Regimes, trees: Trees | None, settings: Settings, detection: Detection
 ) -> Findings:
-    """`x` and `y` are the standardised complete rows of `sample`, which were searched."""
-    edges = [0, *(found.location.position for found in detection.breaks), len(y)]
-    curves, residual = [], np.empty(len(y))
-    for start, stop in pairwise(edges):
-        fit = fit_moments(x[start:stop], y[start:stop], settings.smoothing)
-        curves.append(fit.curves)
-        residual[start:stop] = y[start:stop] - fit.centre
-
-    if not detection.tests:
-        notes = [cautions.too_short(len(y), settings)]
-    else:
-        notes = cautions.poor_overlap(x, sample.x_names)
-        if settings.method == "cpfind" or settings.dependence != "auto":
-            notes = cautions.random_walk(x, y, residual, edges, settings.smoothing) + notes
-
+    """`regimes` has the standardised complete rows of `sample`, which were searched."""
+    edges = [0, *(found.location.position for found in detection.breaks), len(regimes.y)]
+    notes = sample.doubts + cautions.about(sample, regimes, edges, settings, bool(detection.tests))
     rows = np.append(sample.complete_rows(), len(sample.y))
     rows[0] = 0
     return Findings(
@@ -92,37 +96,36 @@ def describe(
         method=settings.method,
         moment=settings.moment,
         alpha=settings.alpha,
-        smoothing=settings.smoothing,
+        smoothing=regimes.smoothing,
         pvalue=detection.tests[0].evidence.pvalue if detection.tests else 1.0,
-        breaks=_break_columns(detection, rows, _sizes(x, edges, curves) * sample.y_units[1]),
+        breaks=_break_columns(detection, rows, regimes.sizes(detection.breaks) * sample.y_units[1]),
         tests=_test_columns(detection, rows, settings.alpha),
-        curves=curves,
+        curves=[regimes.curves(*span) for span in pairwise(edges)],
         profile=detection.profile,
         cautions=notes,
-        scanned=detection.scanned,
+        profile_is_pvalue=True,
         drift=float(detection.drift * sample.y_units[1]),
+        trees=trees,
     )
 
 
 def no_breaks() -> dict[str, Array]:
-    return _break_columns(Detection([], [], np.zeros(1)), np.zeros(0, int), np.zeros((4, 0)))
+    return _break_columns(Detection([], [], np.zeros(1)), np.zeros(0, int), np.zeros((3, 0)))
 
 
 def _break_columns(detection: Detection, rows: Array, sizes: Array) -> dict[str, Array]:
     """`rows` gives the caller's position of each row searched."""
     locations = [found.location for found in detection.breaks]
     position, low, high = np.array([place[:3] for place in locations], int).reshape(-1, 3).T
-    moment = np.array([place.moment for place in locations], dtype="U8")
-    mean_part, spread_part = sizes[2] * (moment != "variance"), sizes[3] * (moment != "mean")
     return {
         "position": rows[position],
-        "moment": moment,
+        "moment": np.array([place.moment for place in locations], dtype="U8"),
         "pvalue": np.array([found.evidence.pvalue for found in detection.breaks], float),
         "ci_low": np.where(low > 1, rows[low - 1] + 1, 1),  # It may lie among omitted rows.
         "ci_high": rows[high],
-        "magnitude": np.hypot(mean_part, spread_part),
-        "mean_change": sizes[0],
-        "sd_change": sizes[1],
+        "magnitude": sizes[0],
+        "mean_change": sizes[1],
+        "sd_change": sizes[2],
     }
 
 
@@ -137,23 +140,3 @@ def _test_columns(detection: Detection, rows: Array, alpha: float) -> dict[str, 
         "pvalue": pvalue,
         "significant": pvalue <= alpha,
     }
-
-
-def _sizes(x: Array, edges: list[int], curves: list[Curves]) -> Array:
-    """By break: the mean change in centre and in spread, then their root mean squares."""
-    sizes = np.zeros((4, len(curves) - 1))
-    for k, (before, after) in enumerate(pairwise(curves)):
-        sides = [x[a : b : -(-(b - a) // _SIZE_ROWS)] for a, b in pairwise(edges[k : k + 3])]
-        points = np.concatenate(sides)
-        low = np.maximum(*(side.min(axis=0) for side in sides))
-        high = np.minimum(*(side.max(axis=0) for side in sides))
-        shared = ((points >= low) & (points <= high)).all(axis=1)
-        points = points[shared] if shared.sum() >= 10 else points
-        changes = np.array(
-            [
-                after.centre(points) - before.centre(points),
-                after.spread(points) - before.spread(points),
-            ]
-        )
-        sizes[:, k] = *changes.mean(axis=1), *np.sqrt(np.square(changes).mean(axis=1))
-    return sizes

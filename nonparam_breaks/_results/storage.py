@@ -6,48 +6,45 @@ change. To change the layout, raise FORMAT_VERSION and convert older states in `
 
 from __future__ import annotations
 
+from dataclasses import fields
 from typing import Any
-
-import numpy as np
-import pandas as pd
 
 from nonparam_breaks._input.sample import Sample
 from nonparam_breaks._results.findings import Findings
+from nonparam_breaks._results.stored_index import plain_index, restored_index
 from nonparam_breaks._smoothing.curves import Curves, Term
+from nonparam_breaks._smoothing.interactions import Trees
 from nonparam_breaks._smoothing.kernels import Smoothing
 
 FORMAT_VERSION = 2
+_ABSENT_FROM_FORMAT_1 = {"profile_is_pvalue": False, "drift": float("nan"), "trees": None}
 
 
 def to_plain(findings: Findings) -> dict[str, Any]:
     return {
-        **vars(findings),
-        "sample": {**vars(findings.sample), "index": _plain_index(findings.sample.index)},
-        "smoothing": dict(vars(findings.smoothing)),
+        **_fields(findings),
+        "sample": {**_fields(findings.sample), "index": plain_index(findings.sample.index)},
+        "smoothing": _fields(findings.smoothing),
         "curves": [
             (level, [tuple(term) for term in terms], scale, [tuple(term) for term in factors])
             for level, terms, scale, factors in findings.curves
         ],
+        "trees": findings.trees and tuple(findings.trees),
     }
 
 
 def from_plain(state: dict[str, Any]) -> Findings:
-    sample = Sample(**{**state["sample"], "index": _restored_index(state["sample"]["index"])})
-    curves = [
+    state = {**_ABSENT_FROM_FORMAT_1, **state}
+    state["sample"] = Sample(
+        **{**state["sample"], "index": restored_index(state["sample"]["index"])}
+    )
+    state["smoothing"] = Smoothing(**state["smoothing"])
+    state["curves"] = [
         Curves(level, [Term(*term) for term in terms], scale, [Term(*term) for term in factors])
         for level, terms, scale, factors in state["curves"]
     ]
-    smoothing = Smoothing(**state["smoothing"])
-    added_since_format_1 = {"scanned": False, "drift": float("nan")}
-    return Findings(
-        **{
-            **added_since_format_1,
-            **state,
-            "sample": sample,
-            "smoothing": smoothing,
-            "curves": curves,
-        }
-    )
+    state["trees"] = state["trees"] and Trees(*state["trees"])
+    return Findings(**state)
 
 
 def check_version(version: int) -> None:
@@ -58,35 +55,5 @@ def check_version(version: int) -> None:
         )
 
 
-def _plain_index(index: pd.Index) -> dict[str, Any]:
-    if isinstance(index, pd.MultiIndex):
-        levels = [_plain_index(index.get_level_values(k)) for k in range(index.nlevels)]
-        return {"kind": "multi", "levels": levels}
-    plain: dict[str, Any]
-    if isinstance(index, pd.RangeIndex):
-        plain = {"kind": "range", "range": (index.start, index.stop, index.step)}
-    elif isinstance(index, pd.PeriodIndex):
-        plain = {"kind": "period", "values": index.asi8, "dtype": str(index.dtype)}
-    elif isinstance(index, pd.DatetimeIndex) and index.tz is not None:
-        zone = getattr(index.tz, "key", None) or getattr(index.tz, "zone", None) or index.tz
-        plain = {"kind": "zoned", "values": index.tz_convert(None).to_numpy(), "zone": zone}
-    else:
-        plain = {"kind": "other", "values": np.asarray(index), "dtype": str(index.dtype)}
-    return {**plain, "name": index.name}
-
-
-def _restored_index(plain: dict[str, Any]) -> pd.Index:
-    kind, name = plain["kind"], plain.get("name")
-    if kind == "multi":
-        return pd.MultiIndex.from_arrays([_restored_index(level) for level in plain["levels"]])
-    if kind == "range":
-        return pd.RangeIndex(*plain["range"], name=name)
-    if kind == "period":
-        return pd.PeriodIndex(pd.arrays.PeriodArray(plain["values"], plain["dtype"]), name=name)
-    if kind == "zoned":
-        return pd.DatetimeIndex(plain["values"], name=name, tz="UTC").tz_convert(plain["zone"])
-    index = pd.Index(plain["values"], name=name, tupleize_cols=False)
-    try:
-        return index.astype(plain["dtype"])
-    except (ImportError, TypeError):  # A dtype that this installation lacks: the values stand.
-        return index
+def _fields(record: Any) -> dict[str, Any]:
+    return {field.name: getattr(record, field.name) for field in fields(record)}

@@ -8,8 +8,10 @@ from html import escape
 import numpy as np
 import pandas as pd
 
+from nonparam_breaks._results.changes import Change, changes
 from nonparam_breaks._results.findings import Findings
-from nonparam_breaks._results.tables import breaks_table, printed_labels, segments_table
+from nonparam_breaks._results.tables import segments_table
+from nonparam_breaks._results.wording import number, printed_labels, pvalue
 
 _TITLE = "Breaks in the conditional mean and variance"
 _MIN_WIDTH = 78
@@ -25,16 +27,25 @@ class Summary:
         self._facts = {
             "Response": sample.y_name,
             "Covariates": ", ".join(sample.x_names) or "none",
-            "Rows": f"{used}{omitted}",
+            "Rows": f"{used:,}{omitted}",
             "Method": f"{findings.method}, moment {findings.moment}",
             "Bandwidth": f"{findings.smoothing.bandwidth:.3g} ({findings.smoothing.kernel})",
-            "P-value, no break": _pvalue(findings.pvalue),
+            "P-value, no break": pvalue(findings.pvalue),
             "Breaks found": f"{count} at alpha {findings.alpha:g}",
         }
         if not np.isnan(findings.drift):
             self._facts["Drift"] = _drift(findings.drift, count)
         self._tables = {"Breaks": _breaks(findings)} if count else {}
         self._tables["Segments"] = _segments(findings)
+        self._sentences = {
+            "Breaks": [
+                _sentence(time, change, sample.y_name, len(sample.x_names) > 1)
+                for k, time in enumerate(self._tables["Breaks"]["time"] if count else [])
+                for change in changes(findings, k)
+            ]
+        }
+        if not count and findings.pvalue <= findings.alpha:
+            self._facts["Breaks found"] += "; those that show are too small or too brief to report"
         self._cautions = [f"Warning: {caution}" for caution in findings.cautions]
 
     def __repr__(self) -> str:
@@ -47,6 +58,10 @@ class Summary:
         ]
         for title, text in tables.items():
             lines += [f"-- {title} ".ljust(width, "-"), text]
+            lines += [
+                textwrap.fill(sentence, width, subsequent_indent="    ", break_on_hyphens=False)
+                for sentence in self._sentences.get(title, [])
+            ]
         lines.append("=" * width)
         return "\n".join(lines + [textwrap.fill(caution, width) for caution in self._cautions])
 
@@ -58,6 +73,7 @@ class Summary:
         parts = [f"<h4>{_TITLE}</h4><table>{facts}</table>"]
         for title, table in self._tables.items():
             parts.append(f"<h5>{title}</h5>{table.to_html(index=False, border=0)}")
+            parts += [f"<p>{escape(line)}</p>" for line in self._sentences.get(title, [])]
         parts += [f"<p>{escape(caution)}</p>" for caution in self._cautions]
         # The classes keep a notebook from typesetting a name with dollar signs as mathematics.
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
@@ -67,25 +83,49 @@ def _drift(drift: float, breaks: int) -> str:
     if not drift:
         return "none that is clear"
     where = "between the breaks" if breaks else "but has no abrupt break"
-    return f"the relation drifts {where}; the standard deviation of that movement is {drift:.3g}"
+    return f"the relation drifts {where}, with a standard deviation of {number(drift)}"
 
 
 def _breaks(findings: Findings) -> pd.DataFrame:
-    index = findings.sample.index
-    table = breaks_table(findings.breaks, index)
-    ends = zip(
-        printed_labels(index[table["ci_low"]]), printed_labels(index[table["ci_high"]]), strict=True
-    )
+    breaks, index = findings.breaks, findings.sample.index
+    rows = np.array([breaks["position"], findings.earliest_rows(), breaks["ci_high"]])
+    time, low, high = np.reshape(printed_labels(index[rows.ravel()]), rows.shape)
     return pd.DataFrame(
         {
-            "time": printed_labels(table["time"]),
-            "row": table["position"],
-            "95% interval": [f"{low} to {high}" for low, high in ends],
-            "moment": table["moment"],
-            "size": table["magnitude"].map("{:.3g}".format),
-            "p-value": table["pvalue"].map(_pvalue),
+            "time": time,
+            "row": breaks["position"],
+            "95% interval": [f"{a} to {b}" for a, b in zip(low, high, strict=True)],
+            "moment": breaks["moment"],
+            "change": [", ".join(_signed(findings, k)) for k in range(len(time))],
+            "p-value": [pvalue(value) for value in breaks["pvalue"]],
         }
     )
+
+
+def _signed(findings: Findings, k: int) -> list[str]:
+    columns = ("mean", "", "mean_change"), ("variance", "sd ", "sd_change")
+    return [
+        prefix + number(findings.breaks[column][k], sign="+")
+        for moment, prefix, column in columns
+        if findings.breaks["moment"][k] in (moment, "both")
+    ]
+
+
+def _sentence(time: str, change: Change, response: str, several: bool) -> str:
+    subject = f"the {'mean' if change.moment == 'mean' else 'standard deviation'} of {response}"
+    share = "" if np.isnan(change.share) else f"{number(100 * change.share, 2, '+')}%; "
+    ends = " to ".join(number(end, sign="+") for end in (change.low, change.high))
+    size = f"({share}95% interval {ends})"
+    if change.along is not None and abs(change.average) < change.typical / 2:
+        return (
+            f"{time}: {subject} changed shape, most along {change.along}, typically by "
+            f"{number(change.typical)} either way. On average it moved by "
+            f"{number(change.average, sign='+')} {size}."
+        )
+    along = f"most along {change.along}" if change.along else "alike along every covariate"
+    along = f" The curve changed {along}." if several else ""
+    verb = "rose" if change.average > 0 else "fell"
+    return f"{time}: {subject} {verb} by {number(abs(change.average))} {size}.{along}"
 
 
 def _segments(findings: Findings) -> pd.DataFrame:
@@ -93,9 +133,5 @@ def _segments(findings: Findings) -> pd.DataFrame:
     for column in ("first", "last"):
         table[column] = printed_labels(table[column])
     for column in ("mean", "sd", "residual sd"):
-        table[column] = table[column].map("{:.4g}".format)
+        table[column] = [number(value, 4) for value in table[column]]
     return table.reset_index(names="segment")
-
-
-def _pvalue(value: float) -> str:
-    return "<1e-16" if value < 1e-16 else f"{value:.2g}"

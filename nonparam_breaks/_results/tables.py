@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-
 import numpy as np
 import pandas as pd
 
@@ -34,9 +32,3 @@ def segments_table(findings: Findings) -> pd.DataFrame:
             }
         )
     return pd.DataFrame(records)
-
-
-def printed_labels(labels: Iterable[object]) -> list[str]:
-    """As pandas prints them, in local time: dates lose their zone and a time of midnight."""
-    local = [v.tz_localize(None) if isinstance(v, pd.Timestamp) else v for v in labels]
-    return [str(label) for label in pd.Series(local).astype(str)]

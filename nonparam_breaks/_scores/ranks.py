@@ -48,9 +48,9 @@ def make_dither(y: Array) -> Dither:
     """
     seed = zlib.crc32(np.packbits([y > quantile(y, 0.5), y < quantile(y, 0.5)]).tobytes())
     unit = np.random.default_rng(seed).random(len(y)) - 0.5
-    values, counts = np.unique(y, return_counts=True)
-    ties = np.zeros(len(y))
-    if 1 < len(values) < len(y):
+    ordered, ties = np.sort(y), np.zeros(len(y))
+    if 0 < np.count_nonzero(ordered[1:] > ordered[:-1]) < 0.999 * len(y) - 1:  # A few do no harm.
+        values, counts = np.unique(ordered, return_counts=True)
         gaps = np.diff(values)
         width = np.minimum(np.append(gaps, np.inf), np.append(np.inf, gaps)) * (counts > 1)
         ties = unit * width[values.searchsorted(y)]

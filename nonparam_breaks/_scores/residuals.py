@@ -11,6 +11,9 @@ from nonparam_breaks._scores.series import Series
 from nonparam_breaks._smoothing.ranks import quantile
 from nonparam_breaks._types import Array
 
+# An additive fit errs as much in quiet rows as in noisy ones. Blurring by this share of the usual
+# residual hides that, and adds 1% to the variance.
+_ADDITIVE_ERROR = 0.4
 _SPREAD_ERROR = 16.0  # Twice the variance of a fitted log spread, times the rows a covariate.
 
 
@@ -34,6 +37,8 @@ def residuals(series: Series, start: int, stop: int) -> Residuals | None:
     values, blur = series.untied[rows] - fit.centre, resolution(fit)
     if np.ptp(series.y[rows]) == 0 or within_resolution(np.abs(values), blur):
         return None
+    if len(fit.smoothers) > 1:
+        blur = blur + _ADDITIVE_ERROR * fit.curves.scale
     values += blur * series.dither.unit[rows]
     changes = np.abs(np.diff(values))
     unit = float(np.minimum(changes, 3 * quantile(changes, 0.75)).mean())

@@ -7,9 +7,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
 
+import numpy as np
+
 from nonparam_breaks._methods.cpfind.method import CPFind
+from nonparam_breaks._methods.evidence import NO_EVIDENCE, PROFILE_POINTS
 from nonparam_breaks._search.location.locator import locate
 from nonparam_breaks._search.records import Break, Detection, Tested
+from nonparam_breaks._types import Array
 
 _MAX_VISITS = 4  # Two neighbours could otherwise nudge each other for ever.
 
@@ -35,7 +39,29 @@ class Bisection:
 
     def run(self) -> Detection:
         """`advance` hears of each row once."""
-        return Detection(self._validate(self._split()), self.tests, self.method.profile())
+        breaks = self._validate(self._split())
+        return Detection(breaks, self.tests, self._profile(breaks))
+
+    def _profile(self, breaks: list[Break]) -> Array:
+        """The shape of the paper's locator around each break, up to -log10 of its p-value."""
+        edges = [0, *(found.location.position for found in breaks), self.n]
+        peaks = [(edges[k], edges[k + 2], found.evidence) for k, found in enumerate(breaks)]
+        profile = np.zeros(points := min(PROFILE_POINTS, self.n))
+        middles = (np.arange(points) + 0.5) * self.n / points
+        whole = (
+            self.tests[0].evidence if self.tests[0].evidence.pvalue > self.alpha else NO_EVIDENCE
+        )
+        for k, (start, stop, evidence) in enumerate(peaks or [(0, self.n, whole)]):
+            inside = (start <= middles) & (middles < stop)
+            shape = np.zeros(points)
+            shape[inside] = np.square(self.method.differences(start, stop, middles[inside]))
+            shape /= shape.max() + 1e-100
+            if breaks:  # The likelihood may have moved it from the locator's own peak.
+                own = edges[k + 1] * points // self.n
+                shape = np.minimum(shape, shape[own]) * 0.99
+                shape[own] = 1
+            profile = np.maximum(profile, -evidence.log_pvalue / math.log(10) * shape)
+        return profile
 
     def _split(self) -> list[int]:
         """Split until no part is both significant and long enough to split again."""

@@ -14,12 +14,12 @@ from nonparam_breaks._noise.bursts import Bursts, recurrent_bursts
 from nonparam_breaks._noise.cycles import Clock, without_cycles
 from nonparam_breaks._noise.drift import drift
 from nonparam_breaks._noise.growth import steadied
+from nonparam_breaks._scores.atoms import active_rows, uncertain_rows
 from nonparam_breaks._scores.series import Series
 from nonparam_breaks._search.bisection import Bisection
+from nonparam_breaks._search.joining import either, on_all_rows
 from nonparam_breaks._search.records import Detection, Settings
 from nonparam_breaks._search.rounds import Rounds
-from nonparam_breaks._search.views import either, on_all_rows
-from nonparam_breaks._smoothing.ranks import quantile
 from nonparam_breaks._types import Array
 
 AUTO_MIN_LENGTH = {"scan": SHORTEST, "cpfind": 20}
@@ -29,57 +29,88 @@ _MIN_ACTIVE_ROWS = 20
 Advance = Callable[[int], object]
 
 
-def detect(x: Array, y: Array, clock: Clock, settings: Settings, advance: Advance) -> Detection:
+def _silent(rows: int) -> None:
+    pass
+
+
+def detect(
+    series: Series, clock: Clock, settings: Settings, advance: Advance = _silent
+) -> Detection:
     """`advance` hears of each row once."""
-    n, gap = len(y), settings.min_length
-    if n < settings.rows_needed:
+    if (n := series.n) < settings.rows_needed:
         advance(n)
         return Detection([], [], np.zeros(1), drift=math.nan if settings.independent else 0.0)
-    # When most rows hold one value, say zero, they drown out the size of the others.
-    (active,) = (y != quantile(y, 0.5)).nonzero()
+    if (rows := uncertain_rows(series.x, series.y)) is not None and (
+        found := _among(rows, _with_active_rows, series, clock, settings)
+    ):
+        advance(n)
+        return found
+    return _with_active_rows(series, clock, settings, advance)
+
+
+def _with_active_rows(
+    series: Series, clock: Clock, settings: Settings, advance: Advance
+) -> Detection:
     half = settings._replace(alpha=settings.alpha / 2)
-    fewer = half._replace(min_length=max(gap * len(active) // n, min(gap, half.fewest_rows // 2)))
-    if max(fewer.rows_needed, _MIN_ACTIVE_ROWS) <= len(active) <= n / 2 and np.ptp(y[active]) > 0:
-        among_active = _one_view(x[active], y[active], clock.at(active), fewer, _silent)
-        whole = _one_view(x, y, clock, half, advance)
-        found = either(whole, on_all_rows(among_active, active, n, gap), gap)
-    else:
-        found = _one_view(x, y, clock, settings, advance)
-    strongest = sorted(found.breaks, key=lambda each: each.evidence.log_pvalue)
-    return found._replace(breaks=sorted(strongest[: settings.max_breaks]))
+    if (rows := active_rows(series.y)) is not None and (
+        found := _among(rows, _by_method, series, clock, half)
+    ):
+        return either(_by_method(series, clock, half, advance), found, settings.min_length)
+    return _by_method(series, clock, settings, advance)
 
 
-def _one_view(x: Array, y: Array, clock: Clock, settings: Settings, advance: Advance) -> Detection:
+def _among(
+    rows: Array,
+    search: Callable[[Series, Clock, Settings, Advance], Detection],
+    series: Series,
+    clock: Clock,
+    settings: Settings,
+) -> Detection | None:
+    """The search of some rows alone, if there are enough."""
+    gap = settings.min_length
+    fewer = settings._replace(
+        min_length=max(gap * len(rows) // series.n, min(gap, settings.fewest_rows // 2))
+    )
+    if len(rows) < max(fewer.rows_needed, _MIN_ACTIVE_ROWS):
+        return None
+    part = Series(np.asfortranarray(series.x[rows]), series.y[rows], series.smoothing)
+    return on_all_rows(search(part, clock.at(rows), fewer, _silent), rows, series.n, gap)
+
+
+def _by_method(series: Series, clock: Clock, settings: Settings, advance: Advance) -> Detection:
     if settings.method == "scan":
-        return _scan(x, y, clock, settings, advance)
+        return _scan(series, clock, settings, advance)
     if not settings.lags:
-        return _cpfind(x, y, settings, advance)
+        return _cpfind(series, settings, advance)
     # The paper conditions a lone series on its past. After a large jump in level, the past
     # before and after does not overlap; without it the noise is dependent, and needs the scan.
+    y = series.y
     half, rows = settings._replace(alpha=settings.alpha / 2), np.arange(max(settings.lags), len(y))
     if len(rows) < settings.rows_needed:
-        return _scan(x, y, clock, settings, advance)._replace(drift=math.nan)
-    past = np.array([y[rows - lag] for lag in settings.lags]).T
-    given_past = on_all_rows(_cpfind(past, y[rows], half, _silent), rows, len(y), half.min_length)
-    return either(given_past, _scan(x, y, clock, half._replace(lags=()), advance), half.min_length)
+        return _scan(series, clock, settings, advance)._replace(drift=math.nan)
+    past = Series(np.array([y[rows - lag] for lag in settings.lags]).T, y[rows], series.smoothing)
+    given_past = on_all_rows(_cpfind(past, half, _silent), rows, len(y), half.min_length)
+    return either(
+        given_past, _scan(series, clock, half._replace(lags=()), advance), half.min_length
+    )
 
 
-def _cpfind(x: Array, y: Array, settings: Settings, advance: Advance) -> Detection:
+def _cpfind(series: Series, settings: Settings, advance: Advance) -> Detection:
     def search(series: Series, asked: Settings, advance: Advance) -> Detection:
         method = CPFind(series, asked.moment, asked.min_length)
         return Bisection(method, asked.alpha, asked.rows_needed, advance).run()
 
-    return _watching_moment(search, Series(x, y, settings.smoothing), settings, advance)
+    return _watching_moment(search, series, settings, advance)
 
 
-def _scan(x: Array, y: Array, clock: Clock, settings: Settings, advance: Advance) -> Detection:
-    series = in_units = Series(x, y, settings.smoothing)
+def _scan(series: Series, clock: Clock, settings: Settings, advance: Advance) -> Detection:
+    in_units, x, y = series, series.x, series.y
     n, rows, bursts = len(y), np.arange(len(y)), Bursts()
     if settings.dependence != "none":
         series = in_units = without_cycles(series, clock)
         lone = not np.ptp(x, axis=0).any()
         if lone and settings.moment != "variance" and (logs := steadied(y)) is not y:
-            series = without_cycles(Series(x, logs, settings.smoothing), clock)
+            series = without_cycles(Series(x, logs, series.smoothing), clock)
         rows, bursts = recurrent_bursts(series.residual([]), series.whole_fit.centre, clock)
 
     def search(series: Series, asked: Settings, advance: Advance) -> Detection:
@@ -90,7 +121,7 @@ def _scan(x: Array, y: Array, clock: Clock, settings: Settings, advance: Advance
     if settings.min_length > SHORTEST:
         finest = search(series.at(rows), settings._replace(min_length=SHORTEST), _silent)
         rows = rows[_outside_episodes(finest, len(rows), settings.min_length)]
-    found = _watching_moment(search, series.at(rows), settings, advance)._replace(scanned=True)
+    found = _watching_moment(search, series.at(rows), settings, advance)
     if len(rows) < n:
         advance(n - len(rows))
         found = on_all_rows(found, rows, n, settings.min_length)
@@ -120,7 +151,3 @@ def _watching_moment(
         if breaks := [each.location.position for each in in_mean.breaks]:
             series = series.less(series.untied - series.residual(breaks))
     return search(series, settings, advance)
-
-
-def _silent(rows: int) -> None:
-    pass

@@ -6,7 +6,6 @@ import math
 from typing import NamedTuple
 
 from nonparam_breaks._methods.evidence import Evidence
-from nonparam_breaks._smoothing.kernels import Smoothing
 from nonparam_breaks._types import Array, Dependence, Moment
 
 
@@ -16,9 +15,7 @@ class Settings(NamedTuple):
     method: str
     moment: Moment
     alpha: float
-    smoothing: Smoothing
     min_length: int
-    max_breaks: int | None
     dependence: Dependence
     lags: tuple[int, ...] = ()
 
@@ -61,11 +58,10 @@ class Tested(NamedTuple):
 class Detection(NamedTuple):
     """`tests` starts with that of the whole series, and is empty if it was too short.
 
-    If `scanned`, the `profile` of the evidence over time is -log10 of a p-value.
+    The `profile` of the evidence over time is -log10 of a p-value.
     """
 
     breaks: list[Break]
     tests: list[Tested]
     profile: Array
-    scanned: bool = False
     drift: float = math.nan

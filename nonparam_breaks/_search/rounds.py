@@ -30,7 +30,7 @@ _CLEAR = 4.0  # A log Bayes factor.
 
 @dataclass
 class _Segment:
-    """A scanned segment, with the findings that have not been tried yet."""
+    """A scanned segment, with the findings not tried yet or, if it is quiet, its `nearest` miss."""
 
     start: int
     stop: int
@@ -38,6 +38,7 @@ class _Segment:
     findings: list[Finding]
     wanders: dict[Kind, bool] = field(default_factory=dict)
     evidence: Evidence = NO_EVIDENCE
+    nearest: Proposal | None = None
 
     @property
     def rows(self) -> int:
@@ -53,7 +54,7 @@ class Rounds:
         self._series, self._question, self._alpha, self._advance = series, question, alpha, advance
         self._shapes = bool(question.lags) or bool(np.ptp(series.x, axis=0).any())
         self._segments: dict[tuple[int, int], _Segment] = {}
-        self._profile = np.zeros(PROFILE_POINTS)
+        self._profile = np.zeros(min(PROFILE_POINTS, series.n))
 
     def run(self) -> Detection:
         n, (moment, dependence, limits, _) = self._series.n, self._question
@@ -77,8 +78,18 @@ class Rounds:
         if len(breaks) == 1:  # A lone break stands or falls with the overall test.
             breaks = [Break(breaks[0].location, whole)]
         tests = [Tested(s.start, s.stop, "search", s.evidence) for s in self._segments.values()]
-        for each in accepted:
-            self._draw(each.proposal, whole if len(accepted) == 1 else each.evidence)
+        for (position, low, high, _), evidence in breaks:
+            # The interval's ends lie 1.96 standard deviations out.
+            rows = np.arange(
+                max(3 * low - 2 * position, 1) - 1, min(3 * high - 2 * position + 2, n + 1)
+            )
+            away = (rows[1:-1] - position) / np.where(
+                rows[1:-1] < position, position - low + 0.5, high - position + 0.5
+            )
+            self._draw(Proposal(0.0, rows, -1.92 * away**2, True), evidence)
+        for segment in segments:
+            if segment.nearest is not None:
+                self._draw(segment.nearest, segment.evidence)
         return Detection(breaks, tests, self._profile)
 
     def _scanned(self, edges: list[int]) -> list[_Segment]:
@@ -101,6 +112,7 @@ class Rounds:
         for segment in segments:
             for kind, wanders in segment.wanders.items():
                 calm[kind] += -segment.rows if wanders else segment.rows
+        segments = [s for s in segments if calm[LEVEL] + s.rows * s.wanders.get(LEVEL, 0) >= 0]
         return [
             self._scan(segment.start, segment.stop, kinds)
             for segment in segments
@@ -117,7 +129,7 @@ class Rounds:
             question = self._question._replace(limits=self._question.limits.from_row(start))
             segment.scan = Scan(left, question, calm)
             segment.findings = segment.scan.weigh(searches := segment.scan.searches())
-            if question.dependence == "auto" and not calm:
+            if question.dependence == "auto" and not calm and stop - start < self._series.n:
                 ranked = [each for each in searches if not np.any(each.channel.least)]
                 segment.wanders = {s.channel.kind: s.steps.null.noise.white < 0.5 for s in ranked}
         return segment
@@ -137,22 +149,42 @@ class Rounds:
         share = _FURTHER_SHARE * rows / self._series.n
         segment.evidence = self._evidence(total, rows, share if rows < self._series.n else 1)
         if segment.evidence.pvalue > self._alpha:
-            self._draw(proposals[best].shifted(segment.start), segment.evidence)
+            segment.nearest = proposals[best].shifted(segment.start)
             segment.scan, segment.findings = None, []
             return []
         segment.findings = [each for each in segment.findings if each is not finding]
-        own = [self._evidence(proposal.evidence, rows, share) for proposal in proposals]
+        # A step's own evidence takes the others for granted, so it is no surer than they all are.
+        own = [
+            self._evidence(min(each.evidence, total), rows, share)._replace(statistic=each.evidence)
+            for each in proposals
+        ]
         if len(own) == 1 or own[best].pvalue > self._alpha:
             own[best] = segment.evidence
         kept = [pair for pair in zip(proposals, own, strict=True) if pair[1].pvalue <= self._alpha]
         series = self._independent(segment, finding, [proposal.span()[1] for proposal, _ in kept])
         found = []
-        for proposal, evidence in kept:
+        for proposal, evidence in kept + self._rivals(segment, finding, share, kept):
             low, at, high = (proposal := proposal.shifted(segment.start)).span()
             found.append(
                 Candidate(proposal, finding.kind, evidence, series, Location(at, low, high, "both"))
             )
         return found
+
+    def _rivals(
+        self, segment: _Segment, first: Finding, share: float, kept: list[tuple[Proposal, Evidence]]
+    ) -> list[tuple[Proposal, Evidence]]:
+        """The best break of a finding that was nearly first, lest it be lost by a hair."""
+        rival = _first_to_try(segment.findings)
+        if self._evidence(rival.evidence, segment.rows, share).pvalue > self._alpha:
+            return []
+        if rival.evidence < first.evidence - _CLEAR:
+            return []
+        best = max(rival.proposals(), key=lambda proposal: proposal.evidence)
+        spans = np.array([proposal.span() for proposal, _ in kept])
+        low, _, high = best.span()
+        if (np.maximum(spans[:, 0] - high, low - spans[:, 2]) < 30).any():
+            return []
+        return [(best, self._evidence(rival.evidence, segment.rows, share))]
 
     def _evidence(self, statistic: float, rows: int, share: float) -> Evidence:
         """For a test that has this `share` of alpha."""
@@ -174,7 +206,7 @@ class Rounds:
     def _draw(self, proposal: Proposal, evidence: Evidence) -> None:
         """Add to the profile -log10 of the p-value, less the log posterior's fall from its peak."""
         fall: Array = proposal.log_posterior.max() - proposal.log_posterior
-        spans = proposal.rows[1:-1] * PROFILE_POINTS // self._series.n
+        spans = proposal.rows[1:-1] * len(self._profile) // self._series.n
         np.maximum.at(self._profile, spans, -(evidence.log_pvalue + fall) / math.log(10))
 
 

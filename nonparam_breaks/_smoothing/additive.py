@@ -1,7 +1,8 @@
-"""The centre of y given several covariates: linear terms, plus the curves that earn a place."""
+"""The centre of y given several covariates: linear terms, plus the curves that beat chance."""
 
 from __future__ import annotations
 
+from functools import cache
 from itertools import combinations
 
 import numpy as np
@@ -29,12 +30,15 @@ class _Curve:
 class _Surface:
     """An interaction of two columns: ridge regression on a bilinear grid."""
 
-    def __init__(self, x: Array, columns: tuple[int, int]) -> None:
-        levels = np.linspace(0, 1, int(np.clip(len(x) ** 0.28, 3, 16)))
+    def __init__(
+        self, x: Array, smoothers: dict[int, Smoother], columns: tuple[int, int], knots: int
+    ) -> None:
+        levels = np.linspace(0, 1, knots)
         levels = (1 - np.cos(np.pi * levels)) / 2  # Closer in the tails, where x is sparse.
         self.columns: tuple[int, ...] = columns
+        ranks = np.rint(levels * (len(x) - 1)).astype(np.intp)
         self.knots = tuple(
-            np.unique(np.quantile(x[:, j], levels, method="nearest")) for j in columns
+            np.unique(ordered[ranks]) for ordered in (smoothers[j].sorted_x for j in columns)
         )
         self._corners, self._weights = bilinear_weights(x[:, columns], self.knots)
         self.cost = size = len(self.knots[0]) * len(self.knots[1])
@@ -69,6 +73,10 @@ def fit_additive(
         limit = 1.5 * quantile(np.abs(residual), 0.75) if robust else np.inf
         return np.clip(residual, -limit, limit)
 
+    @cache
+    def quarters(column: int) -> Array:
+        return quantile_cells(x[:, column], 4, smoothers[column].order)
+
     level, slopes = quantile(y, 0.5), np.zeros(len(columns))
     residual = y - level
     waiting: list[_Curve | _Surface] = [_Curve(j, smoothers[j]) for j in columns]
@@ -78,14 +86,20 @@ def fit_additive(
             working = tamed(residual)
             shift, step = float(working.mean()), inverse @ (design.T @ working)
             level, slopes, residual = level + shift, slopes + step, residual - shift - design @ step
-        if sweep in (2, 3):
+        if sweep in (0, 2, 3):
             effect = np.abs(slopes) * design.std(axis=0)
             for term, values in chosen.items():
                 effect[[columns.index(j) for j in term.columns]] += term.at_rows(values).std()
             leading = sorted(columns[i] for i in np.argsort(-effect)[:MAX_INTERACTING_COLUMNS])
-            known = {term.columns for term in [*chosen, *waiting]}
-            pairs = _interacting_pairs(x, tamed(residual), leading)
-            waiting += [_Surface(x, pair) for pair in pairs if pair not in known]
+            known = {term.columns for term in [*chosen, *waiting] if term.cost > 4}
+            pairs = _interacting_pairs(tamed(residual), {j: quarters(j) for j in leading})
+            if sweep == 0:  # Plain products go first, or curves would bend to stand in for them.
+                waiting[:0] = [_Surface(x, smoothers, pair, 2) for pair in pairs]
+            else:
+                knots = int(np.clip(len(x) ** 0.28, 3, 16))
+                waiting += [
+                    _Surface(x, smoothers, pair, knots) for pair in pairs if pair not in known
+                ]
         for term in [*chosen, *waiting]:
             working = tamed(residual)
             if term in chosen and robust:  # Smoothing the residual alone removes bias too.
@@ -94,7 +108,7 @@ def fit_additive(
                 step = term.smooth(working + term.at_rows(chosen[term])) - chosen[term]
             else:
                 step = term.smooth(working)
-                if not beats_chance(working, term.at_rows(step), term.cost):
+                if not _follows_x(working, term.at_rows(step), term.cost):
                     continue
                 waiting.remove(term)
             chosen[term] = chosen.get(term, 0.0) + step
@@ -117,13 +131,22 @@ def beats_chance(values: Array, fitted: Array, cost: float) -> bool:
     return (float(np.square(values).sum()) - left) * (len(values) - cost) > (2 * cost + 4) * left
 
 
-def _interacting_pairs(x: Array, residual: Array, columns: list[int]) -> list[tuple[int, int]]:
+def _follows_x(values: Array, fitted: Array, cost: float) -> bool:
+    """Where x has seasons a term can fit a break, but not the changes from row to row."""
+    if not beats_chance(values, fitted, cost):
+        return False
+    left = values - fitted
+    return bool(
+        left.var() < 0.9 * values.var() or beats_chance(np.diff(values), np.diff(fitted), cost)
+    )
+
+
+def _interacting_pairs(residual: Array, cells: dict[int, Array]) -> list[tuple[int, int]]:
     """The few pairs whose product, or four-by-four table, best explains the residual."""
-    cells = {j: quantile_cells(x[:, j], 4) for j in columns}
-    centred = {j: cells[j] - cells[j].mean() for j in columns}
+    centred = {j: cell - cell.mean() for j, cell in cells.items()}
     noise = float(np.square(residual).mean()) + 1e-300
     found = []
-    for j, k in combinations(columns, 2):
+    for j, k in combinations(cells, 2):
         table, product = 4 * cells[j] + cells[k], centred[j] * centred[k]
         product -= product.mean()
         by_table = (np.bincount(table, residual) ** 2 / np.maximum(np.bincount(table), 1)).sum()
@@ -131,4 +154,4 @@ def _interacting_pairs(x: Array, residual: Array, columns: list[int]) -> list[tu
         excess = max(by_table / noise - 28, by_product / noise - 10)
         if excess > 0:
             found.append((excess, (j, k)))
-    return [pair for _, pair in sorted(found, reverse=True)[: max(1, min(len(x) // 150, 6))]]
+    return [pair for _, pair in sorted(found, reverse=True)[: max(1, min(len(residual) // 150, 6))]]

@@ -51,7 +51,8 @@ def fit_moments(x: Array, y: Array, smoothing: Smoothing) -> Fit:
             curve = smoother.local_linear(y - level)
             terms.append(Term((column,), (smoother.knots,), curve))
             centre += smoother.at_rows(curve)
-    variance, factors, at_rows = _fit_size(np.square(y - centre) + NOISE_FLOOR**2, smoothers)
+    noise = without_bias(x, y - centre, smoothers)
+    variance, factors, at_rows = _fit_size(np.square(noise) + NOISE_FLOOR**2, smoothers)
     factors = [factor._replace(values=np.sqrt(factor.values)) for factor in factors]
     return Fit(Curves(level, terms, variance**0.5, factors), centre, np.sqrt(at_rows), smoothers)
 
@@ -105,6 +106,29 @@ def fit_amid_wander(x: Array, y: Array, smoothing: Smoothing) -> Fit:
         if (fit.centre - before.centre).var() < 0.1 * noise:
             break
     return fit
+
+
+def without_bias(x: Array, residual: Array, smoothers: dict[int, Smoother]) -> Array:
+    """Less what each row shares with its neighbours in x, if that is clear, as at a sharp bend.
+
+    These are the pseudo-residuals of Gasser, Sroka and Jennen-Steinmetz (1986), from more rows.
+    """
+
+    def is_shared(ordered: Array) -> bool:
+        products = ordered[1:] * ordered[:-1]
+        return bool(products.sum() > 3 * np.sqrt(products @ products))
+
+    for column, smoother in smoothers.items():
+        if not is_shared(residual[smoother.order]):
+            continue
+        order = np.random.default_rng(0).permutation(len(x))  # Ties must not stay in time order.
+        order = order[np.argsort(x[order, column], kind="stable")]
+        if is_shared(ordered := residual[order]):
+            k = 2 if len(smoothers) == 1 else 8  # Few would mix the other columns' spreads.
+            around = (uniform_filter1d(ordered, k + 1, mode="mirror") * (k + 1) - ordered) / k
+            residual = np.empty(len(x))
+            residual[order] = (ordered - around) / np.sqrt(1 + 1 / k)
+    return residual
 
 
 def cap_gross_outliers(y: Array) -> Array:

@@ -14,6 +14,11 @@ def quantile(values: Array, level: float) -> float:
     return float(np.partition(values, rank)[rank])
 
 
+def some_rows(n: int, most: int) -> Array:
+    """In order. They are drawn at random, since every k-th row could keep step with a cycle."""
+    return np.sort(np.random.default_rng(0).choice(n, most, False)) if n > most else np.arange(n)
+
+
 def robust_units(values: Array) -> tuple[float, float]:
     """The median, and a positive scale that is the standard deviation for normal data."""
     ordered, last = np.sort(values), len(values) - 1

@@ -8,18 +8,20 @@ if find_spec("matplotlib") is None:
 from nonparam_breaks.plots import _display
 from nonparam_breaks.plots._bands import DifferenceDisplay, VarianceDisplay
 from nonparam_breaks.plots._curves import CurvesDisplay
-from nonparam_breaks.plots._timeline import EvidenceDisplay, SeriesDisplay
+from nonparam_breaks.plots._timeline import EvidenceDisplay, ResidualsDisplay, SeriesDisplay
 
 __all__ = [
     "CurvesDisplay",
     "DifferenceDisplay",
     "EvidenceDisplay",
+    "ResidualsDisplay",
     "SeriesDisplay",
     "VarianceDisplay",
 ]
 
 _KINDS: dict[str, type[_display.Display]] = {
     "series": SeriesDisplay,
+    "residuals": ResidualsDisplay,
     "curves": CurvesDisplay,
     "difference": DifferenceDisplay,
     "variance": VarianceDisplay,

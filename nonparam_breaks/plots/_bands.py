@@ -7,9 +7,16 @@ from typing import Any
 from nonparam_breaks._input.parameters import check_parameters, check_position
 from nonparam_breaks._methods.cpfind.bands import Band, difference_band, variance_band
 from nonparam_breaks._results.bands import band_in_units
-from nonparam_breaks._results.tables import printed_labels
+from nonparam_breaks._results.wording import printed_labels
 from nonparam_breaks._types import Moment
-from nonparam_breaks.plots._display import DATA_COLOUR, Display, plain, say
+from nonparam_breaks.plots._display import (
+    DATA_COLOUR,
+    Display,
+    label_covariate,
+    plain,
+    say,
+    set_title,
+)
 
 _FEW_POINTS = 6
 
@@ -51,9 +58,13 @@ class DifferenceDisplay(Display):
             say(ax, "No break was found, so there is no difference to show.")
         elif self._moment == "both":
             ax.set_axis_off()
-            self.axes_ = [ax.inset_axes((left, 0, 0.44, 1)) for left in (0, 0.56)]
+            height = 0.85 if ax.get_title() else 1
+            self.axes_ = [ax.inset_axes((left, 0, 0.42, height)) for left in (0, 0.58)]
             self._draw_moment(self.axes_[0], "mean")
             self._draw_moment(self.axes_[1], "variance")
+            self.axes_[1].set_ylabel("")
+            if legend := self.axes_[0].get_legend() and self.axes_[1].get_legend():
+                legend.remove()
         else:
             self._draw_moment(ax, self._moment)
 
@@ -63,12 +74,15 @@ class DifferenceDisplay(Display):
         x, y = sample.standardised(start, stop)
         before = len(sample.complete_rows(start, split))
         band = difference_band(x, y, before, self._along, moment, smoothing, 0.05)
-        _draw_band(ax, band_in_units(band, sample, self._along, moment))
+        _draw_band(
+            ax, band_in_units(band, sample, self._along, moment), self._along in sample.categories
+        )
         if len(band.x):
             ax.axhline(0, color="0.2", linewidth=0.8, linestyle="--")
-        ax.set(xlabel=plain(sample.x_names[self._along]), ylabel="after less before")
+        label_covariate(ax, sample, self._along)
+        ax.set_ylabel("after less before")
         (when,) = printed_labels(sample.index[[split]])
-        ax.set_title(plain(f"{moment.capitalize()} change, {when}"), loc="left")
+        set_title(ax, f"{moment.capitalize()} change, {when}")
 
 
 class VarianceDisplay(Display):
@@ -100,20 +114,20 @@ class VarianceDisplay(Display):
         x, y = sample.standardised(start, stop)
         band = variance_band(x, y, self._along, self._findings.smoothing, 0.05)
         band = band_in_units(band, sample, self._along, "variance")
-        _draw_band(ax, band)
+        _draw_band(ax, band, self._along in sample.categories)
         if len(band.x):  # Where rows are few, the band would dwarf the curve.
             ax.set_ylim(0, min(1.05 * band.high.max(), 3 * band.estimate.max()))
-        ax.set_xlabel(plain(sample.x_names[self._along]))
+        label_covariate(ax, sample, self._along)
         ax.set_ylabel(plain(f"variance of {sample.y_name}"))
         span = " to ".join(printed_labels(sample.index[[start, stop - 1]]))
-        ax.set_title(plain(f"Segment {self._segment}: {span}"), loc="left")
+        set_title(ax, f"Segment {self._segment}: {span}")
 
 
-def _draw_band(ax: Any, band: Band) -> None:
+def _draw_band(ax: Any, band: Band, coded: bool) -> None:
     if not len(band.x):
         say(ax, "No value of x has enough rows.")
         return
-    few = len(band.x) <= _FEW_POINTS  # A discrete x: nothing lies between its values.
+    few = coded or len(band.x) <= _FEW_POINTS  # A discrete x: nothing lies between its values.
     for low, high, shade, name in (
         (band.low, band.high, 0.15, "95% simultaneous"),
         (band.pointwise_low, band.pointwise_high, 0.3, "95% pointwise"),
@@ -121,4 +135,5 @@ def _draw_band(ax: Any, band: Band) -> None:
         draw = ax.vlines if few else ax.fill_between
         draw(band.x, low, high, color=DATA_COLOUR, alpha=shade, linewidth=12 * few, label=name)
     ax.plot(band.x, band.estimate, "o" if few else "-", color=DATA_COLOUR)
-    ax.legend(fontsize="small")
+    caveat = "Bands assume\nindependent noise"
+    ax.legend(fontsize="x-small", title=caveat, title_fontsize="x-small")

@@ -10,9 +10,9 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.ticker import MaxNLocator
 
-from nonparam_breaks._results.tables import printed_labels
+from nonparam_breaks._results.wording import printed_labels
 from nonparam_breaks._smoothing.fit import cap_gross_outliers
-from nonparam_breaks.plots._display import Display, plain
+from nonparam_breaks.plots._display import Display, label_covariate, plain, set_title
 
 _MAX_POINTS = 3000
 _MAX_LEGEND = 6
@@ -47,8 +47,9 @@ class CurvesDisplay(Display):
         else:
             ax.legend(fontsize="small")
         held = ", others at their medians" if len(sample.x_names) > 1 else ""
-        ax.set(xlabel=plain(sample.x_names[self._along]), ylabel=plain(sample.y_name))
-        ax.set_title(f"Mean ± 1 sd by segment{held}", loc="left")
+        label_covariate(ax, sample, self._along)
+        ax.set_ylabel(plain(sample.y_name))
+        set_title(ax, f"Mean ± 1 sd by segment{held}")
 
     def _draw_segment(self, ax: Any, segment: int, colour: Any, shade: float) -> None:
         findings, sample = self._findings, self._sample
@@ -65,10 +66,15 @@ class CurvesDisplay(Display):
         seen = x[:, self._along]
         y = sample.y[rows] - findings.mean(x, segment) + findings.mean(along(seen), segment)
         usual = (cap_gross_outliers(y) == y) & (cap_gross_outliers(seen) == seen)
-        ax.scatter(seen[usual], y[usual], s=5, color=colour, alpha=0.35, linewidths=0)
+        coded = self._along in sample.categories
+        shift = 0.6 * ((segment + 0.5) / len(findings.curves) - 0.5) * coded
+        ax.scatter(seen[usual] + shift, y[usual], s=5, color=colour, alpha=0.35, linewidths=0)
         low, high = np.quantile(seen, [0.005, 0.995]).clip(seen[usual].min(), seen[usual].max())
-        grid = np.linspace(low, high, 200)
+        grid = np.unique(seen) if coded else np.linspace(low, high, 200)
         mean, spread = findings.mean(along(grid), segment), findings.deviation(along(grid), segment)
-        label = " to ".join(printed_labels(sample.index[[start, stop - 1]]))
-        ax.fill_between(grid, mean - spread, mean + spread, color=colour, alpha=shade, linewidth=0)
-        ax.plot(grid, mean, color=colour, linewidth=2, label=plain(label))
+        label = plain(" to ".join(printed_labels(sample.index[[start, stop - 1]])))
+        if coded:
+            ax.vlines(grid + shift, mean - spread, mean + spread, colour, alpha=2 * shade, lw=10)
+        else:
+            ax.fill_between(grid, mean - spread, mean + spread, color=colour, alpha=shade, lw=0)
+        ax.plot(grid + shift, mean, "o" if coded else "-", color=colour, linewidth=2, label=label)

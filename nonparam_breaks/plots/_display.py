@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import textwrap
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import matplotlib.pyplot as plt
+import numpy as np
 
 from nonparam_breaks._input.parameters import check_position
+from nonparam_breaks._input.sample import Sample
 from nonparam_breaks._results.findings import findings_of
 
 DATA_COLOUR, BREAK_COLOUR = "#3b6ea5", "#c0392b"
@@ -47,6 +51,15 @@ class Display(ABC):
 
     def _column(self, covariate: str | int) -> int:
         """A covariate by name, or by position among those the detector used."""
+        if not self._sample.columns:  # A lone series is drawn as one category.
+            self._sample = replace(
+                self._sample,
+                x=np.zeros((len(self._sample.y), 1)),
+                x_names=["no covariate"],
+                x_units=np.array([[0.0], [1.0]]),
+                categories={0: [""]},
+            )
+            self._findings = replace(self._findings, sample=self._sample)
         names = self._sample.x_names
         if not isinstance(covariate, str):
             return check_position("covariate", covariate, len(names), "covariates")
@@ -63,3 +76,26 @@ def plain(text: str) -> str:
 def say(ax: Any, message: str) -> None:
     ax.text(0.5, 0.5, message, ha="center", va="center", transform=ax.transAxes, color="0.4")
     ax.set(xticks=[], yticks=[])
+
+
+def width_in_letters(ax: Any) -> float:
+    """About how many letters of the usual size fit across the axes."""
+    points = ax.get_window_extent().width * 72 / ax.figure.dpi
+    return float(points / (0.6 * plt.rcParams["font.size"]))
+
+
+def set_title(ax: Any, title: str) -> None:
+    """In the one place that `Axes.set_title` uses, so that the caller's own replaces it."""
+    if not ax.get_title():
+        ax.set_title(
+            plain(textwrap.fill(title, max(int(width_in_letters(ax)), 16))), fontsize="medium"
+        )
+
+
+def label_covariate(ax: Any, sample: Sample, column: int) -> None:
+    ax.set_xlabel(plain(sample.x_names[column]))
+    if labels := sample.categories.get(column):
+        step = -(-3 * len(labels) // int(width_in_letters(ax) + 1))
+        names = [plain(f"{name:g}" if isinstance(name, float) else name) for name in labels]
+        crowded = sum(len(name) + 1 for name in names[::step]) > width_in_letters(ax)
+        ax.set_xticks(range(len(labels))[::step], names[::step], rotation=90 * crowded)

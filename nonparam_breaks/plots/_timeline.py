@@ -6,15 +6,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from scipy.ndimage import uniform_filter1d
 
-from nonparam_breaks._input.time_index import as_times
-from nonparam_breaks._results.findings import Findings
+from nonparam_breaks._noise.innovations import winsorised
 from nonparam_breaks._smoothing.fit import cap_gross_outliers
 from nonparam_breaks._types import Array
-from nonparam_breaks.plots._display import BREAK_COLOUR, DATA_COLOUR, Display, plain
+from nonparam_breaks.plots._display import DATA_COLOUR, Display, plain
+from nonparam_breaks.plots._time_axis import mark_breaks, time_axis
 
 _MAX_POINTS = 4000
+_MAX_DOTS = 1500
+_DRIFT_COLOUR = "#e08a1e"
 
 
 class SeriesDisplay(Display):
@@ -24,7 +26,7 @@ class SeriesDisplay(Display):
 
     def _draw(self, ax: Any) -> None:
         y = np.where(np.isfinite(self._sample.y), self._sample.y, np.nan)
-        rows, times = _outline(y), _time_axis(ax, self._sample.index)
+        rows, times = _outline(y), time_axis(ax, self._sample)
         ax.plot(times[rows], y[rows], color=DATA_COLOUR, linewidth=0.6)
         # A stray value may leave the picture, but not a regime, however brief and far off.
         parts = [y[start:stop] for start, stop in self._findings.segments()]
@@ -32,56 +34,95 @@ class SeriesDisplay(Display):
         if 0 < (span := np.ptp(capped)) < np.nanmax(y) - np.nanmin(y):
             ax.set_ylim(capped.min() - 0.1 * span, capped.max() + 0.1 * span)
         ax.set_ylabel(plain(self._sample.y_name))
-        _mark_breaks(ax, times, self._findings)
+        mark_breaks(ax, times, self._findings)
+
+
+class ResidualsDisplay(Display):
+    """y less its curve over time, with each segment's level and spread, the drift and the breaks.
+
+    The curve is one for all rows, the average of the segments' own, so a break shows as a change
+    of level or of spread. In a long series each dot is the mean of a run of rows.
+    """
+
+    _figure_size = (9.0, 3.6)
+
+    def _draw(self, ax: Any) -> None:
+        findings, rows = self._findings, self._sample.complete_rows()
+        times, residual = time_axis(ax, self._sample), _common_residual(self._findings, rows)
+        run, limits = _run_length(self._sample.times, len(rows)), []
+        for k, (start, stop) in enumerate(findings.segments()):
+            side = slice(*rows.searchsorted([start, stop]))
+            values, when = cap_gross_outliers(residual[side]), times[rows[side]]
+            starts = np.arange(0, len(values), max(min(run, len(values) // 4), 1))
+            sizes = np.diff(starts, append=len(values))
+            dots, middles = np.add.reduceat(values, starts) / sizes, when[starts + sizes // 2]
+            level, spread, ends = (
+                values.mean(),
+                dots.std(),
+                times[[start, min(stop, len(times) - 1)]],
+            )
+            ax.scatter(middles, dots, s=5, color=DATA_COLOUR, alpha=0.5, linewidths=0)
+            ax.fill_between(ends, level - spread, level + spread, color="0.5", alpha=0.15, lw=0)
+            ax.plot(ends, [level] * 2, color="0.1", label=None if k else "level ± 1 sd")
+            if findings.drift > 0:
+                slow = uniform_filter1d(winsorised(dots), max(len(rows) // (25 * run), 3))
+                ax.plot(middles, slow, color=_DRIFT_COLOUR, label=None if k else "drift")
+            limits += np.quantile(dots, [0.005, 0.995]).tolist()
+        if span := np.ptp(limits):
+            ax.set_ylim(min(limits) - 0.2 * span, max(limits) + 0.25 * span)
+        means = f"\nmeans of {run:,} rows" if run > 1 else ""
+        ax.set_ylabel(plain(f"{self._sample.y_name} less its curve{means}"))
+        ax.legend(fontsize="small", loc="lower left", ncols=2)
+        mark_breaks(ax, times, findings)
 
 
 class EvidenceDisplay(Display):
-    """The evidence for a break at each time.
+    """The evidence for a break at each time, with the threshold that `alpha` sets.
 
-    For the scan, each break and the best candidate in each segment has a peak at -log10 of its
-    p-value, which falls away as the likelihood of its date does; the dashed line is `alpha`.
-    For the paper's method it is the largest studentised difference across the whole series.
+    Each break has a peak at -log10 of its p-value, and so has the best candidate that failed in
+    each segment. A peak falls away as the evidence for its date does.
     """
 
     _figure_size = (9.0, 3.0)
 
     def _draw(self, ax: Any) -> None:
-        profile, times = self._findings.profile, _time_axis(ax, self._sample.index)
-        rows = self._sample.complete_rows()
+        findings, times = self._findings, time_axis(ax, self._sample)
+        profile, rows = findings.profile, self._sample.complete_rows()
         middles = times[rows[(2 * np.arange(len(profile)) + 1) * len(rows) // (2 * len(profile))]]
         ax.fill_between(middles, profile, color=DATA_COLOUR, alpha=0.25, linewidth=0)
         ax.plot(middles, profile, color=DATA_COLOUR, linewidth=1)
-        ax.set_ylim(0, max(1.1 * profile.max(), 5))
-        if self._findings.scanned:
-            ax.axhline(-np.log10(self._findings.alpha), color="0.2", linewidth=0.8, linestyle="--")
-            ax.set_ylabel("-log10 p-value")
-        else:  # A scan stored in format 1 has a profile on a scale of its own.
-            scan = self._findings.method == "scan"
+        threshold = -np.log10(findings.alpha)
+        if findings.profile_is_pvalue:
+            style = {"color": "0.2", "linewidth": 0.8, "linestyle": "--"}
+            ax.axhline(threshold, label=f"alpha = {findings.alpha:g}", **style)
+            ax.legend(fontsize="small", loc="center left")
+            ax.set_ylabel("evidence (-log10 p)")
+            if profile.max() > 8 * threshold:  # The threshold must stay in sight.
+                ax.set_yscale("symlog", linthresh=2 * threshold)
+                ax.yaxis.set_major_formatter("{x:g}")
+        else:  # Stored in format 1.
+            scan = findings.method == "scan"
             ax.set_ylabel("evidence (log10)" if scan else "studentised difference")
-        _mark_breaks(ax, times, self._findings)
+        ax.set_ylim(0, max(1.25 * profile.max(), 2.5 * threshold))
+        mark_breaks(ax, times, findings)
 
 
-def _time_axis(ax: Any, index: pd.Index) -> Array:
-    """Label the axis, and return each row's place on it."""
-    ax.margins(x=0.01)
-    if (times := as_times(index)) is not None:
-        ax.xaxis_date(times.tz)
-        ax.xaxis.set_major_locator(locator := AutoDateLocator(tz=times.tz))
-        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator, tz=times.tz))
-        return (times.tz_convert(None) if times.tz else times).to_numpy()
-    numeric = index.dtype.kind in "iuf" and index.is_monotonic_increasing
-    ax.set_xlabel(plain(str(index.name)) if numeric and index.name else "row")
-    return index.to_numpy(float) if numeric else np.arange(len(index))
+def _common_residual(findings: Any, rows: Array) -> Array:
+    """The longest few segments stand for all, each by its share of the rows."""
+    x, lengths = findings.sample.x[rows], np.diff(findings.segments()).ravel()
+    longest = np.argsort(-lengths)[:6]
+    curve = sum(lengths[k] * findings.mean(x, k) for k in longest) / lengths[longest].sum()
+    return findings.sample.y[rows] - curve
 
 
-def _mark_breaks(ax: Any, times: Array, findings: Findings) -> None:
-    breaks, count = findings.breaks, len(findings.breaks["position"])
-    for at, low, high in zip(breaks["position"], breaks["ci_low"], breaks["ci_high"], strict=True):
-        ax.axvspan(times[low], times[high], color=BREAK_COLOUR, alpha=0.2, linewidth=0)
-        ax.axvline(times[at], color=BREAK_COLOUR, linewidth=1.2)
-    title = f"{count} break{'s' * (count > 1)}, 95% interval shaded" if count else "No break found"
-    pvalue = "< 1e-16" if findings.pvalue < 1e-16 else f"= {findings.pvalue:.2g}"
-    ax.set_title(f"{title} (p {pvalue})", loc="left")
+def _run_length(times: pd.Index | None, n: int) -> int:
+    """Whole days, where that is near enough, so that a daily cycle does not scatter the dots."""
+    run = -(-n // _MAX_DOTS)
+    if run > 1 and isinstance(times, pd.DatetimeIndex):
+        a_day = int(np.median(np.unique(times.normalize(), return_counts=True)[1]))
+        if n // a_day >= 60:
+            return a_day * -(-run // a_day)
+    return run
 
 
 def _outline(y: Array) -> Array:

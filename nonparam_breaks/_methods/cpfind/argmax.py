@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from nonparam_breaks._methods.cpfind.comparison import Stretch
+from nonparam_breaks._methods.cpfind.comparison import PooledResiduals
 from nonparam_breaks._methods.cpfind.estimates import coarse_grid, widened_for, windows
 from nonparam_breaks._smoothing.fit import NOISE_FLOOR
 from nonparam_breaks._types import Array, Moment
@@ -14,7 +14,7 @@ from nonparam_breaks._types import Array, Moment
 _MIN_SIDE_ROWS = 3.0
 
 
-def best_split(stretch: Stretch, moment: Moment, min_length: int) -> int:
+def best_split(stretch: PooledResiduals, moment: Moment, min_length: int) -> int:
     n = len(stretch.y)
     best = (0.0, n // 2)
     for splits, differences in studentised_differences(stretch, moment):
@@ -23,7 +23,9 @@ def best_split(stretch: Stretch, moment: Moment, min_length: int) -> int:
     return best[1] if best[0] > 0 else n // 2
 
 
-def studentised_differences(stretch: Stretch, moment: Moment) -> Iterator[tuple[Array, Array]]:
+def studentised_differences(
+    stretch: PooledResiduals, moment: Moment
+) -> Iterator[tuple[Array, Array]]:
     """For each grid point, the splits between its rows and the difference at each.
 
     A point's estimates change only when the split passes one of its own rows, so

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, stdtrit
 
-from nonparam_breaks._methods.cpfind.comparison import Split, Stretch, critical_value, mean_error
+from nonparam_breaks._methods.cpfind.comparison import critical_value, mean_error, own_residuals
 from nonparam_breaks._methods.cpfind.estimates import estimate, widened_for
+from nonparam_breaks._smoothing.fit import cap_gross_outliers, fit_moments
 from nonparam_breaks._smoothing.kernels import Smoothing
 from nonparam_breaks._types import Array
 
@@ -40,10 +41,26 @@ def difference_band(
     x: Array, y: Array, split: int, column: int, moment: str, smoothing: Smoothing, alpha: float
 ) -> Band:
     """The mean, or the variance, after the split less that before it."""
-    along = x[:, column]
-    grid, left, right = Split(Stretch.for_bands(x, y, smoothing), split).sides(
-        along, _fine_grid(along)
-    )
+    along, y = x[:, [column]], cap_gross_outliers(y)
+    grid, smoothing = _fine_grid(along[:, 0]), widened_for(smoothing, min(split, len(y) - split))
+    # The common curve is fitted beside a shift, lest it take that for the work of a drifting x.
+    marked = np.column_stack([x, np.arange(len(y)) >= split])
+    curves = fit_moments(marked, y, smoothing).curves
+    marked[:, -1] = marked[:, -1].mean()
+    rest, sides = y - curves.centre(marked), []
+    for rows in (slice(split), slice(split, None)):
+        if moment == "mean":  # Its own curve comes out too, so that a steep one biases nothing.
+            fit = fit_moments(along[rows], rest[rows], smoothing)
+            residual, start = rest[rows] - fit.centre, fit.curves.centre(grid[:, None])
+        else:
+            residual, start = (
+                own_residuals(x[rows], rest[rows], smoothing, unbiased=True),
+                np.zeros(1),
+            )
+        found = estimate(along[rows, 0], residual, residual, grid, smoothing)
+        sides.append(found._replace(mean=start + found.mean))
+    usable = (sides[0].rows > 0) & (sides[1].rows > 0)
+    grid, left, right = grid[usable], sides[0].at(usable), sides[1].at(usable)
     if moment == "mean":
         return _band(grid, right.mean - left.mean, *mean_error(left, right, False), alpha)
     error = np.sqrt(sum(side.nu * side.variance**2 / side.rows for side in (left, right)))
@@ -53,7 +70,10 @@ def difference_band(
 
 def variance_band(x: Array, y: Array, column: int, smoothing: Smoothing, alpha: float) -> Band:
     """One regime's variance. The band is set on the log scale, so it stays positive."""
-    along, residual = x[:, column], Stretch.for_bands(x, y, smoothing).y
+    along, residual = (
+        x[:, column],
+        own_residuals(x, cap_gross_outliers(y), smoothing, unbiased=True),
+    )
     grid = _fine_grid(along)
     found = estimate(along, residual, residual, grid, widened_for(smoothing, len(y)))
     usable = found.variance > 0

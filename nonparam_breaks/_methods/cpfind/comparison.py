@@ -1,4 +1,4 @@
-"""Compare the two sides of a given split: the paper's tests and bands."""
+"""Compare the two sides of a given split: the paper's tests."""
 
 from __future__ import annotations
 
@@ -8,10 +8,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import log_ndtr, ndtri, ndtri_exp, stdtr
 
-from nonparam_breaks._methods.cpfind.estimates import Estimates, coarse_grid, estimate, widened_for
+from nonparam_breaks._methods.cpfind.estimates import (
+    MIN_EFFECTIVE_ROWS,
+    Estimates,
+    coarse_grid,
+    estimate,
+    widened_for,
+    windows,
+)
 from nonparam_breaks._scores.ranks import resolution
 from nonparam_breaks._scores.series import Series
-from nonparam_breaks._smoothing.fit import NOISE_FLOOR, cap_gross_outliers, fit_moments
+from nonparam_breaks._smoothing.fit import NOISE_FLOOR, fit_moments, without_bias
 from nonparam_breaks._smoothing.kernels import Smoothing
 from nonparam_breaks._types import Array
 
@@ -39,8 +46,8 @@ def critical_value(points: int, alpha: float) -> float:
     return float(-ndtri(-math.expm1(math.log1p(-alpha) / max(points, 1)) / 2))
 
 
-class Stretch:
-    """Rows with their pooled curve taken out, and optionally their pooled spread.
+class PooledResiduals:
+    """Rows with their pooled curve and spread taken out.
 
     With no break that leaves no smoothing bias for the sides to differ in, and with
     a break it leaves their difference as it was.
@@ -51,12 +58,7 @@ class Stretch:
         self.columns = [column for column in x.T if np.ptp(column) > 0] or [np.zeros(len(x))]
 
     @classmethod
-    def for_bands(cls, x: Array, y: Array, smoothing: Smoothing) -> Stretch:
-        y = cap_gross_outliers(y)
-        return cls(x, y - fit_moments(x, y, smoothing).centre, smoothing)
-
-    @classmethod
-    def for_tests(cls, series: Series, start: int, stop: int) -> Stretch:
+    def of(cls, series: Series, start: int, stop: int) -> PooledResiduals:
         """In units of the pooled spread, and capped where no noise with four moments reaches."""
         rows = slice(start, stop)
         if series.is_exact(start, stop):
@@ -71,39 +73,41 @@ class Stretch:
 class Split:
     """A stretch cut in two, each side with residuals from its own curve."""
 
-    def __init__(self, stretch: Stretch, split: int) -> None:
+    def __init__(self, stretch: PooledResiduals, split: int) -> None:
         self._stretch, self._parts = stretch, (slice(split), slice(split, None))
         self._smoothing = widened_for(stretch.smoothing, min(split, len(stretch.y) - split))
-        self._residuals = [self._own_residuals(rows) for rows in self._parts]
-        self._on_grid: list[tuple[Estimates, Estimates]] = []
+        self._residuals = [
+            own_residuals(stretch.x[rows], stretch.y[rows], self._smoothing) for rows in self._parts
+        ]
 
-    def sides(self, column: Array, grid: Array) -> tuple[Array, Estimates, Estimates]:
-        """The grid points at which both sides have enough rows, and their estimates there."""
+    def mean_test(self, equal_variance: bool = False) -> SupTest:
+        pairs = map(self._sides, self._stretch.columns)
+        return _sup([_mean_scores(left, right, equal_variance) for left, right in pairs])
+
+    def variance_test(self) -> SupTest:
+        residuals, split = np.concatenate(self._residuals), len(self._residuals[0])
+        columns = self._stretch.columns
+        return _sup([_spread_scores(x, residuals, split, self._smoothing) for x in columns])
+
+    def _sides(self, column: Array) -> list[Estimates]:
+        """At the grid points where both have enough rows."""
+        grid = coarse_grid(column, self._smoothing.bandwidth)
         left, right = (
             estimate(column[rows], self._stretch.y[rows], residual, grid, self._smoothing)
             for rows, residual in zip(self._parts, self._residuals, strict=True)
         )
-        usable = (left.rows > 0) & (right.rows > 0)
-        return grid[usable], left.at(usable), right.at(usable)
+        return [side.at((left.rows > 0) & (right.rows > 0)) for side in (left, right)]
 
-    def mean_test(self, equal_variance: bool = False) -> SupTest:
-        return _sup([_mean_scores(*sides, equal_variance) for sides in self._coarse()])
 
-    def variance_test(self) -> SupTest:
-        return _sup([_variance_scores(*sides) for sides in self._coarse()])
+def own_residuals(x: Array, y: Array, smoothing: Smoothing, unbiased: bool = False) -> Array:
+    """About the rows' own curve, inflated for the slopes fitted.
 
-    def _own_residuals(self, rows: slice) -> Array:
-        """Inflated for the slopes fitted, which matters with many columns."""
-        x, y = self._stretch.x[rows], self._stretch.y[rows]
-        used = min((len(self._stretch.columns) - 1) / len(y), 0.9)
-        return (y - fit_moments(x, y, self._smoothing).centre) / math.sqrt(1 - used)
-
-    def _coarse(self) -> list[tuple[Estimates, Estimates]]:
-        if not self._on_grid:
-            for column in self._stretch.columns:
-                grid = coarse_grid(column, self._smoothing.bandwidth)
-                self._on_grid.append(self.sides(column, grid)[1:])
-        return self._on_grid
+    A test keeps the smoothing bias in, since the means that it compares have that bias too.
+    """
+    fit = fit_moments(x, y, smoothing)
+    used = min(max(len(fit.smoothers) - 1, 0) / len(y), 0.9)
+    residual = without_bias(x, y - fit.centre, fit.smoothers) if unbiased else y - fit.centre
+    return residual / math.sqrt(1 - used)
 
 
 def mean_error(left: Estimates, right: Estimates, equal_variance: bool) -> tuple[Array, Array]:
@@ -122,15 +126,34 @@ def _mean_scores(left: Estimates, right: Estimates, equal_variance: bool) -> Arr
     return _as_normal((right.mean - left.mean) / error, df)
 
 
-def _variance_scores(left: Estimates, right: Estimates) -> Array:
-    """On the log scale, which is far closer to normal than the plain difference."""
-    usable = np.minimum(left.variance, right.variance) > NOISE_FLOOR**2
-    left, right = left.at(usable), right.at(usable)
-    nu = np.maximum(left.nu, right.nu)
-    bias = np.minimum(left.nu, right.nu) / 2 * (1 / left.rows - 1 / right.rows)
-    difference = np.log(right.variance / left.variance) - bias
-    error = np.sqrt(nu * (1 / left.rows + 1 / right.rows))
-    return _as_normal(difference / error, np.minimum(left.rows, right.rows))
+def _spread_scores(x: Array, residuals: Array, split: int, smoothing: Smoothing) -> Array:
+    """Compare mean absolute residuals in each window, and then in all the windows together.
+
+    Absolute values are far closer to normal than squares, as in Levene's test. The pooled spread is
+    out already, so the plain kernel has no bias to correct, and its windows do not overlap.
+    """
+    grid, scores, weights = coarse_grid(x, smoothing.bandwidth), [], []
+    for point, rows in zip(grid, windows(x, grid, smoothing.bandwidth), strict=True):
+        weight = smoothing.weight((x[rows] - point) / smoothing.bandwidth)
+        sides = np.array([weight * (rows < split), weight * (rows >= split)])
+        totals, size = sides.sum(axis=1), np.abs(residuals[rows])
+        counts = totals**2 / (np.square(sides).sum(axis=1) + 1e-300)
+        if counts.min() < MIN_EFFECTIVE_ROWS / 2:
+            continue
+        # A side's own curve takes up about one of its rows in each window.
+        size = size * np.sqrt(counts / (counts - 0.8))[(rows >= split).astype(np.intp)]
+        # With skewed noise, an error in a side's curve moves its mean absolute residual too.
+        means, signs = sides @ size / totals, np.sign(residuals[rows])
+        influence = size * (1 - signs * signs.mean())
+        variance = np.average(np.square(influence - influence.mean()), weights=weight**2)
+        if variance > NOISE_FLOOR**2:
+            information = 1 / (1 / counts).sum()
+            scores.append(
+                (means[1] - means[0]) * np.sqrt(information * (1 - 1 / counts.sum()) / variance)
+            )
+            weights.append(np.sqrt(information))
+    together = [np.dot(scores, weights) / np.linalg.norm(weights)] if len(scores) > 1 else []
+    return np.abs([*scores, *together])
 
 
 def _as_normal(t: Array, df: Array) -> Array:

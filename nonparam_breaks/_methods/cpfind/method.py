@@ -7,9 +7,9 @@ import math
 import numpy as np
 
 from nonparam_breaks._methods.cpfind.argmax import best_split, studentised_differences
-from nonparam_breaks._methods.cpfind.comparison import Split, Stretch
+from nonparam_breaks._methods.cpfind.comparison import PooledResiduals, Split
 from nonparam_breaks._methods.cpfind.estimates import MIN_EFFECTIVE_ROWS
-from nonparam_breaks._methods.evidence import NO_EVIDENCE, PROFILE_POINTS, Evidence
+from nonparam_breaks._methods.evidence import NO_EVIDENCE, Evidence
 from nonparam_breaks._scores.series import Series
 from nonparam_breaks._types import Array, Moment
 
@@ -20,7 +20,7 @@ _END_SHARE = 0.05  # Of alpha, for the two ends: the midpoint test is blind ther
 class CPFind:
     def __init__(self, series: Series, moment: Moment, min_length: int) -> None:
         self.series, self.moment, self.min_length = series, moment, min_length
-        self._latest: dict[tuple[int, int], Stretch] = {}
+        self._latest: dict[tuple[int, int], PooledResiduals] = {}
 
     def test(self, start: int, stop: int) -> Evidence:
         """Compare the two halves; for the whole series, also each end with the rest."""
@@ -48,15 +48,14 @@ class CPFind:
         best = min(tests, key=lambda test: test.log_pvalue)
         return Evidence(best.statistic, min(best.log_pvalue + math.log(len(tests)), 0.0))
 
-    def profile(self) -> Array:
-        n = self.series.n
-        spans = min(PROFILE_POINTS, n)
-        middles, largest = (np.arange(spans) + 0.5) * n / spans, np.zeros(spans)
-        for splits, differences in studentised_differences(self._stretch(0, n), self.moment):
-            largest = np.maximum(largest, np.interp(middles, splits, differences))
+    def differences(self, start: int, stop: int, splits: Array) -> Array:
+        """The largest studentised difference between the sides of each split."""
+        largest = np.zeros(len(splits))
+        for at, differences in studentised_differences(self._stretch(start, stop), self.moment):
+            largest = np.maximum(largest, np.interp(splits, start + at, differences))
         return largest
 
-    def _stretch(self, start: int, stop: int) -> Stretch:
+    def _stretch(self, start: int, stop: int) -> PooledResiduals:
         if (start, stop) not in self._latest:
-            self._latest = {(start, stop): Stretch.for_tests(self.series, start, stop)}
+            self._latest = {(start, stop): PooledResiduals.of(self.series, start, stop)}
         return self._latest[start, stop]

@@ -17,8 +17,8 @@ from nonparam_breaks._scores.residuals import Residuals
 from nonparam_breaks._smoothing.ranks import quantile
 from nonparam_breaks._types import Array, Moment
 
-_MAX_VALUES = 2048  # A longer series is averaged in blocks,
-_MAX_BLOCK = 32  # but of no more rows than this.
+_MAX_VALUES = 1024  # A longer series is averaged in blocks,
+_MAX_BLOCK = 64  # but of no more rows than this.
 _SHAPE_BLOCK = 4
 _SPREAD_BLOCK = 6
 _LEAST_JUMP = 1.7  # In standard deviations of the noise nearby.
@@ -40,7 +40,7 @@ class Kind(NamedTuple):
 
 LEVEL = Kind("level", "mean", 0.3, 3.0, 1)
 JUMP = Kind("jump", "mean", 0.025, 3.0, 1)
-SHAPE = Kind("shape", "mean", 0.7, 2.0, 3)
+SHAPE = Kind("shape", "mean", 0.7, 1.2, 3)
 SPREAD = Kind("spread", "variance", 0.25, 2.5, 3)
 SPREAD_JUMP = Kind("spread jump", "variance", 0.05, 2.5, 4)
 SPREAD_SHAPE = Kind("spread shape", "variance", 0.35, 1.0, 4)
@@ -143,4 +143,6 @@ def _edges(n: int, block: int) -> Array:
 
 
 def _means(values: Array, edges: Array) -> Array:
+    if len(edges) > len(values):
+        return values
     return np.add.reduceat(values, edges[:-1]) / np.diff(edges)

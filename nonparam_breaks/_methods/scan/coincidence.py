@@ -13,6 +13,7 @@ from scipy.special import gammaln
 from nonparam_breaks._methods.scan.channels import JUMP, LEVEL, SPREAD, SPREAD_JUMP
 from nonparam_breaks._methods.scan.findings import NOTHING, ChannelSearch, Finding, Proposal
 from nonparam_breaks._methods.scan.limits import Limits
+from nonparam_breaks._noise.evidence import log_prior_amid
 from nonparam_breaks._noise.placement import Placer
 from nonparam_breaks._types import Array
 
@@ -103,6 +104,7 @@ class Coincidence:
         variances, count, places = [noise.variance for noise in noises], len(rows), len(self._rows)
         evidence = parts.sum() - _PRICE - np.log(count) if parts[-2] > 1 else -np.inf
         evidence -= gammaln(places) - gammaln(count + 1) - gammaln(places - count)
+        evidence += min(map(log_prior_amid, noises))
         if evidence > -3 * count - 5:
             placers = self._placers(variances)
             for row in rows:  # The number of places that are about as good.

@@ -11,7 +11,7 @@ from nonparam_breaks._methods.scan.intervals import all_intervals, contrasts
 from nonparam_breaks._scores.ranks import CELLS
 from nonparam_breaks._types import Array
 
-_MAX_BLOCKS = 4096
+_FEWEST_BLOCKS, _MAX_BLOCKS = 128, 2048
 _ROWS_A_BLOCK = 8
 
 
@@ -44,9 +44,10 @@ def strongest_directions(scores: list[Array], axes: list[Array]) -> list[Directi
     There is none if no axis varies.
     """
     n = len(scores[0])
-    blocks = min(n // _ROWS_A_BLOCK, max(_MAX_BLOCKS // max(len(axes), 1), 64))
+    most = max(min(n // 32, _MAX_BLOCKS) // max(len(axes), 1), _FEWEST_BLOCKS)
+    blocks = min(n // _ROWS_A_BLOCK, most)
     offsets = CELLS * (1 + np.arange(n) * blocks // n)
-    edges = all_intervals(blocks, 4)
+    edges = all_intervals(blocks, 4 if blocks < most else 2)
     length = np.minimum(edges[1] - edges[0], edges[2] - edges[1])
     best = [(-np.inf, offsets, SHAPES[0], 1.0)] * len(scores)
     for cells in axes:

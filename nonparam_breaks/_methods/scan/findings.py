@@ -19,6 +19,7 @@ from nonparam_breaks._noise.spectra import Noise, spectra
 from nonparam_breaks._noise.steps import NO_STEPS, StepModel
 from nonparam_breaks._types import Array, Dependence
 
+_WANDERING_SHARE = 0.35  # The prior of a straight line.
 _PIECE_STEPS = MAX_STEPS // 3
 
 
@@ -66,13 +67,16 @@ class ChannelSearch:
         rows = max(min(limits.min_length, SHORTEST) * channel.kind.shortest, channel.shortest)
         least = np.broadcast_to(channel.least, len(channel.values))
         self._rules = Rules(NO_STEPS, max(-(-rows // channel.block), 2), least)
-        self.candidates, self._clearest = candidates(channel.values, self._rules.spacing, least)
+        self.candidates, self.clearest = candidates(channel.values, self._rules.spacing, least)
+        self._is_faint = self.clearest < 2 * np.log(len(least) / channel.share) + 2
+        if self._is_faint and np.any(channel.least):  # Such a channel is only for what is clear.
+            self.candidates = NO_STEPS
 
     @cached_property
     def steps(self) -> StepSearch:
         channel = self.channel
         family = spectra(len(channel.values), channel.block, self._dependence)
-        model = StepModel(channel.values, family, channel.kind.wander * channel.share * self._odds)
+        model = StepModel(channel.values, family, channel.kind.wander * self._odds)
         return StepSearch(model, self._rules)
 
     @cached_property
@@ -94,12 +98,17 @@ class ChannelSearch:
     def evidence_at(self, rows: list[int]) -> tuple[float, Noise]:
         """The log odds that this channel takes part in breaks at these rows, and its noise then."""
         evidence, noise = self.steps.given_places(self.places(rows))
-        return evidence + np.log(self.channel.share / 2), noise
+        return evidence + self._log_share(noise) + np.log(0.5), noise
+
+    def _log_share(self, noise: Noise) -> float:
+        """A direction in which the curve wanders is a likely one for a step, however odd it is."""
+        share = self.channel.share
+        return float(np.log(share + noise.wander * max(_WANDERING_SHARE - share, 0)))
 
     def _faint(self) -> Finding | None:
         """Most channels are white noise with no clear step, and need no search."""
         edges, length, share = self.channel.edges, self._limits.min_length, self.channel.share
-        if self._clearest > 2 * np.log(len(edges) / share) + 2 or self.steps.null.noise.white < 0.5:
+        if not self._is_faint or self.steps.null.noise.white < 0.5:
             return None
         evidence, squares = self.steps.one_step()
         room = np.minimum(edges, edges[-1] - edges)[:-1]
@@ -125,7 +134,7 @@ class ChannelSearch:
         if option is None or not (lasting := self._lasting(option)).any():
             return NOTHING
         edges, white = self.channel.edges, option.fit.noise.white > 0.5
-        prior = np.log(self.channel.kind.prior * self.channel.share)
+        prior = np.log(self.channel.kind.prior) + self._log_share(option.fit.noise)
 
         @cache
         def proposals() -> list[Proposal]:

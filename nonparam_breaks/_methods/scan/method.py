@@ -24,9 +24,9 @@ from nonparam_breaks._types import Array, Dependence, Moment
 
 _MIN_ROWS_FOR_SHAPES = 36  # Fewer show only a change of level.
 _DECISIVE = 20.0  # A channel with this log Bayes factor needs no help from the others.
-_CONTAGION = 3.0  # Where the level wanders, the odds that other channels do rise so much.
+_CONTAGION = 6.0  # Where the level wanders, the odds that other channels do rise so much.
 _TRENDING = 10.0  # The same after a steep trend, which is seldom just a parabola.
-_CALM = 0.15  # Where the other segments do not, the odds that this one does fall so much.
+_CALM = 0.08  # Where the other segments do not, the odds that this one does fall so much.
 
 
 class Question(NamedTuple):
@@ -55,13 +55,17 @@ class Scan:
 
     def searches(self) -> list[ChannelSearch]:
         noise, predictor, level = self._level_noise([])
-        if noise.white < 0.5:
+        self._white = noise.white >= 0.5
+        if not self._white:
             self._tamed = without_outliers(self._residuals.values / self._residuals.spread)[0]
             noise, predictor, level = self._level_noise([])
         _, dependence, limits, _ = self._question
+        # A weak break looks like faint wander, so only wander that is a tenth of the noise counts.
+        wander = noise.wander * min(10 * noise.slow_part, 1)
         searches = []
         for channel in self._channels(predictor, self._tamed - level):
-            odds = 1 if channel.kind in (LEVEL, JUMP) else 1 + (_CONTAGION - 1) * noise.wander
+            odds = 1 if channel.kind in (LEVEL, JUMP) else 1 + (_CONTAGION - 1) * wander
+            odds *= channel.share ** (1 - wander / 2)  # Wander is less choosy of its shape.
             odds *= _TRENDING if self._trending else _CALM if channel.kind in self._calm else 1
             if len(channel.values) >= 4:
                 searches.append(ChannelSearch(channel, dependence, limits, odds))
@@ -69,13 +73,20 @@ class Scan:
 
     def weigh(self, searches: list[ChannelSearch]) -> list[Finding]:
         """The terms of the Bayes factor for a break."""
-        alone = [search.finding for search in searches]
+        alone, bar = [], 0.0
+        for search in sorted(searches, key=lambda search: -search.clearest):
+            if search.clearest >= bar:  # Else it cannot rival a decisive finding, and can wait.
+                alone.append(finding := search.finding)
+                if finding.evidence > _DECISIVE and not np.any(search.channel.least):
+                    bar = max(bar, search.clearest / 3)
         if not alone or max(finding.evidence for finding in alone) > _DECISIVE:
             return alone
         return [*alone, Coincidence(searches, self._question.limits).finding()]
 
     def predictable(self, breaks: list[int]) -> Array:
         """The part of y that the past of its noise predicts, if it has these breaks."""
+        if self._white:
+            return np.zeros(1)
         _, predictor, level = self._level_noise(breaks)
         forecast = predictor.forecast(self._tamed - level)
         return forecast * self._residuals.spread * self._residuals.unit
@@ -86,7 +97,11 @@ class Scan:
         family = spectra(len(channel.values), 1, self._question.dependence)
         fit = StepModel(channel.values, family).fit(channel.places(breaks))
         level = channel.values - fit.residual + fit.residual.mean()
-        return fit.noise, Predictor(family, fit.noise), level.repeat(np.diff(channel.edges))
+        return (
+            fit.noise,
+            Predictor(family, fit.noise),
+            level if len(level) == len(self._tamed) else level.repeat(np.diff(channel.edges)),
+        )
 
     def _channels(self, predictor: Predictor, noise: Array) -> list[Channel]:
         residuals, (moment, _, limits, lags) = self._residuals, self._question

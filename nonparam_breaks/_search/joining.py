@@ -1,4 +1,4 @@
-"""Join the answers from two views of one series, for breaks that either alone would miss."""
+"""Join the answers from two searches of one series, for breaks that either alone would miss."""
 
 from __future__ import annotations
 
@@ -25,8 +25,12 @@ def on_all_rows(detection: Detection, rows: Array, n: int, min_length: int) -> D
     ]
     if detection.breaks and not breaks:
         tests[0] = tests[0]._replace(evidence=NO_EVIDENCE)
-    seen = rows.searchsorted((np.arange(PROFILE_POINTS) + 0.5) * n / PROFILE_POINTS)
+    points = min(PROFILE_POINTS, n)
+    seen = rows.searchsorted((np.arange(points) + 0.5) * n / points)
     profile = detection.profile[seen * len(detection.profile) // (len(rows) + 1)]
+    for (position, *_), evidence in breaks:  # A sharp peak could fall between the points.
+        at = position * points // n
+        profile[at] = max(profile[at], -evidence.log_pvalue / math.log(10))
     return detection._replace(breaks=breaks, tests=tests, profile=profile)
 
 
@@ -40,7 +44,8 @@ def either(main: Detection, other: Detection, min_length: int) -> Detection:
     ]
     breaks = sorted(Break(location, _doubled(e)) for location, e in first.breaks + added)
     tests = [test._replace(evidence=_doubled(test.evidence)) for test in first.tests + second.tests]
-    return Detection(breaks, tests, first.profile, first.scanned, main.drift)
+    profile = (np.maximum(first.profile, second.profile) - math.log10(2)).clip(0)
+    return Detection(breaks, tests, profile, main.drift)
 
 
 def _apart(one: Location, other: Location, gap: int) -> bool:

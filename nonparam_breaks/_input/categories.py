@@ -1,0 +1,67 @@
+"""Columns of labels. Each category becomes a whole number, in order of its typical y.
+
+Only that order is used, never the labels, and neighbours in it are pooled where rows are few.
+"""
+
+from __future__ import annotations
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nonparam_breaks._input.date_text import parse_dates
+from nonparam_breaks._types import Array
+
+Label = str | float
+
+
+def ordered_categories(column: Any, y: Array, subject: str) -> list[Label] | None:
+    """None for a column that is to be read as numbers."""
+    coded = isinstance(column.dtype, pd.CategoricalDtype)
+    if not coded and column.dtype.kind not in "OUST":
+        return None
+    codes, found = _factorised(column)
+    is_text = any(isinstance(label, str | bytes) for label in found)
+    if not (coded or is_text) or not len(found):
+        return None
+    if pd.Index(found).inferred_type in ("datetime64", "datetime", "date", "period") or (
+        is_text and parse_dates(pd.Index(found, dtype=object)) is not None
+    ):
+        raise ValueError(
+            f"{subject} holds dates. Name it in time=, or leave it out by listing the columns to "
+            "use in covariates=."
+        )
+    if len(found) > max((codes >= 0).sum() / 2, 1):
+        if all(isinstance(label, Real) for label in found):
+            return None
+        raise ValueError(
+            f"{subject} has {len(found)} different labels in {len(codes)} rows: they are unique, "
+            "or nearly, like identifiers, so they cannot be categories. Leave it out by listing "
+            "the columns to use in covariates= or, if it holds numbers, apply pd.to_numeric."
+        )
+    typical = pd.Series(y).where(np.isfinite(y)).groupby(codes).median().drop(-1, errors="ignore")
+    return list(
+        dict.fromkeys(_label(found[k]) for k in np.argsort(typical.to_numpy(), kind="stable"))
+    )
+
+
+def category_codes(column: Any, categories: list[Label]) -> Array:
+    """A label that is not among `categories` is taken for the middle one, and a blank is NaN."""
+    codes, found = _factorised(column)
+    known = {label: code for code, label in enumerate(categories)}
+    middle = (len(categories) - 1) // 2
+    return np.array([*(known.get(_label(label), middle) for label in found), np.nan])[codes]
+
+
+def _factorised(column: Any) -> tuple[Array, list[Any]]:
+    try:
+        codes, found = pd.factorize(column)
+    except TypeError:  # Values such as lists, which reading as numbers will name.
+        return np.full(len(column), -1), []
+    return codes, list(found)
+
+
+def _label(value: Any) -> Label:
+    return float(value) if isinstance(value, Real | np.bool_) else str(value)

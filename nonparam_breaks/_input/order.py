@@ -1,0 +1,75 @@
+"""Check that the rows run forwards in time."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nonparam_breaks._input.columns import column_at, column_labels
+from nonparam_breaks._input.time_index import as_times, plain_index
+from nonparam_breaks._types import Array
+
+_TIME_NAMES = ("year", "date", "time", "timestamp")
+
+
+def require_order(times: pd.Index, labels: pd.Index, column: Any = None) -> None:
+    """The times are those of this `column` of X, or else of the index."""
+    place = "the index" if column is None else f"column {column!r}"
+    if times.hasnans:
+        raise ValueError(
+            f"There is a missing date (NaT) in {place}, first at row {int(times.isna().argmax())}. "
+            "Drop those rows or give them a date."
+        )
+    if problem := _disorder(times, labels, place, column):
+        raise ValueError(problem)
+
+
+def doubts_about_order(table: Any, index: pd.Index, used: list[int]) -> list[str]:
+    """For undated rows: a warning if what looks like their time is out of order."""
+    names = column_labels(table)
+    others = {(f"column {name!r}", name): j for j, name in enumerate(names) if j not in used}
+    candidates = {key: plain_index(column_at(table, j)) for key, j in others.items()}
+    for k in range(index.nlevels):
+        candidates[f"index level {index.names[k]!r}", None] = index.get_level_values(k)
+    problems = []
+    for (place, column), labels in candidates.items():
+        name = str(labels.name if column is None else column).lower()
+        numbers = name == "year" or (name in _TIME_NAMES and labels.is_monotonic_decreasing)
+        if (times := as_times(labels, numbers)) is not None:
+            problems.append(_disorder(times[~times.isna()], labels[~times.isna()], place, column))
+    if not problems or not all(problems):
+        return []
+    return [f"{problems[0]} If that is not the time of the rows, drop it."]
+
+
+def _disorder(times: pd.Index, labels: pd.Index, place: str, column: Any) -> str:
+    back = 1 + np.flatnonzero(times[1:] < times[:-1])
+    if not len(back) or _only_clock_changes(times, back):
+        return ""
+    sort = "sort_index()" if column is None else f"sort_values({column!r})"
+    cause, remedy = "shuffled", f"Call {sort} on the data."
+    if times.is_monotonic_decreasing:
+        cause = "newest first (decreasing)"
+    elif (
+        len(back) < len(times) / 3
+        and times[: back[0]].isin(times[back[0] :]).mean() > 0.5 < back[0] / 3
+    ):
+        cause = "those of several series, stacked"
+        remedy = "Fit one series at a time, or pass the long table to detect_many."
+    return (
+        f"The dates in {place} are not sorted in increasing time order: they are {cause}, and "
+        f"row {back[0]} ({labels[back[0]]}) is earlier than the row before. {remedy}"
+    )
+
+
+def _only_clock_changes(times: pd.Index, back: Array) -> bool:
+    """Without a zone, one hour of one night a year comes twice, as summer time ends."""
+    if not isinstance(times, pd.DatetimeIndex) or times.tz is not None:
+        return False
+    before, after = times[back - 1], times[back]
+    within_an_hour = before - after < pd.Timedelta(hours=1)
+    in_autumn = after.month.isin([2, 3, 4, 9, 10, 11]) & after.hour.isin([23, 0, 1, 2, 3])
+    yearly = after[1:] - after[:-1] > pd.Timedelta(days=300)
+    return bool(within_an_hour.all() and in_autumn.all() and yearly.all())

@@ -1,0 +1,73 @@
+"""Extend a fitted series with later rows, and tell its new breaks from those already reported."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from nonparam_breaks._input.columns import as_numbers
+from nonparam_breaks._input.sample import Sample
+from nonparam_breaks._input.time_index import as_times, plain_index, row_labels
+from nonparam_breaks._types import Array
+
+_SLACK = 5  # Rows by which a break may move between two looks, beyond its intervals.
+
+
+def extended(sample: Sample, X: pd.DataFrame, y: pd.Series) -> tuple[pd.DataFrame, pd.Series]:
+    """The remembered rows, then these. Rows that come again replace the remembered ones."""
+    labels = row_labels(X, y, sample.time_column)
+    kept, index = _rows_before(sample, labels, y), None
+    if sample.time_column is None and not labels.equals(pd.RangeIndex(len(y))):
+        index = sample.index[:kept].append(labels)
+    columns = {j: pd.Series(np.full(kept + len(y), np.nan)) for j in range(X.shape[1])}
+    for k, j in enumerate(sample.columns):
+        old, new = pd.Series(sample.x[:kept, k]), X.iloc[:, j]
+        if k in sample.categories:
+            known = sample.categories[k]
+            old = old.map(dict(enumerate(known))).astype(object)
+            columns[j] = pd.concat([old, new.astype(object)], ignore_index=True).astype("category")
+        else:
+            columns[j] = _joined(old, new)
+    if sample.time_column is not None:
+        columns[sample.time_column] = pd.Series(sample.index[:kept].append(labels))
+    values = _joined(pd.Series(sample.y[:kept]), y).rename(y.name)
+    table = pd.DataFrame(columns, index=values.index).set_axis(X.columns, axis=1)
+    return (table, values) if index is None else (table.set_axis(index), values.set_axis(index))
+
+
+def unreported(breaks: dict[str, Array], reported: list[tuple[int, int]]) -> list[int]:
+    """The numbers of the breaks left once each reported interval has claimed its nearest one."""
+    free = dict(enumerate(zip(breaks["ci_low"], breaks["ci_high"], strict=True)))
+    for low, high in reported:
+        near = [k for k, (a, b) in free.items() if a - _SLACK <= high and low <= b + _SLACK]
+        if near:
+            del free[min(near, key=lambda k: abs(sum(free[k]) - low - high))]
+    return list(free)
+
+
+def _joined(old: pd.Series, new: pd.Series) -> pd.Series:
+    return pd.Series(np.append(old, _numbers(new)))
+
+
+def _numbers(column: pd.Series) -> Array:
+    return as_numbers(column, f"Column {column.name!r}", "It held numbers in the earlier rows.")
+
+
+def _rows_before(sample: Sample, labels: pd.Index, y: pd.Series) -> int:
+    n = len(sample.y)
+    if sample.time_column is None and labels.equals(pd.RangeIndex(len(y))):
+        # Such labels say nothing, as with arrays. The rows are new unless they repeat the old.
+        again = np.array_equal(_numbers(y)[:n], sample.y, equal_nan=True)
+        return 0 if again else n
+    old, new = (as_times(plain_index(index), numbers=True) for index in (sample.index, labels))
+    if old is None or new is None or not old.is_monotonic_increasing:
+        return n
+    if (old.dtype.kind in "iuf") != (new.dtype.kind in "iuf"):
+        raise ValueError("The new rows have another kind of index than the earlier ones. Use one.")
+    if new[-1] < old[-1]:
+        raise ValueError(
+            f"The new rows end at {labels[-1]}, before the earlier ones did ({sample.index[-1]}). "
+            "Pass batches in time order, or call fit to start again."
+        )
+    shares_a_stamp = new[0] == old[-1] and not old.is_unique
+    return n if shares_a_stamp else int(old.searchsorted(new[0]))

@@ -1,0 +1,32 @@
+"""Numbers and dates as a person would write them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+
+def number(value: float, digits: int = 3, sign: str = "") -> str:
+    """With at least `digits` significant digits; `sign="+"` marks a rise."""
+    if not math.isfinite(value) or (value and not 1e-5 <= abs(value) < 1e15):
+        return f"{value:{sign}.{digits}g}"
+    decimals = max(digits - 1 - math.floor(math.log10(abs(value))), 0) if value else 0
+    return f"{value:{sign},.{decimals}f}"
+
+
+def pvalue(value: float) -> str:
+    return "<0.0001" if value < 1e-4 else f"{value:.2g}"
+
+
+def printed_labels(labels: Iterable[object]) -> list[str]:
+    """Dates are in local time, and only as exact as they need be."""
+    local = pd.Series([v.tz_localize(None) if isinstance(v, pd.Timestamp) else v for v in labels])
+    if local.dtype.kind == "M" and (local == local.dt.floor("min")).all():
+        days = (local == local.dt.normalize()).all()
+        return local.dt.strftime("%Y-%m-%d" if days else "%Y-%m-%d %H:%M").tolist()
+    if local.dtype.kind == "f":
+        return [np.format_float_positional(value, 6, trim="-") for value in local]
+    return [str(label) for label in local.astype(str)]

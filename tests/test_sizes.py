@@ -1,0 +1,87 @@
+"""How large a break is said to be, and which are large enough to report."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from series import BREAK, after, ar, fit, fits, one_break
+
+from nonparam_breaks import ReliabilityWarning
+from nonparam_breaks._results.changes import changes
+from nonparam_breaks._results.wording import number, printed_labels
+
+
+def said(found):
+    return " ".join(str(found.summary()).split())
+
+
+def test_the_summary_gives_direction_size_and_percentage():
+    x, noise = np.random.default_rng(0).normal(size=(2, 600))
+    y = pd.Series(10_000 + 50 * x - 1530 * after(BREAK, 600) + 20 * noise, name="kWh")
+    pattern = r"the mean of kWh fell by 1,5[23]\d \(-15%; 95% interval -1,53\d to -1,52\d\)"
+    assert re.search(pattern, said(fit(x, y)))
+    assert "%;" not in said(fit(x, y - 10_000))
+
+
+def test_the_summary_gives_a_change_of_spread():
+    x, noise = np.random.default_rng(0).normal(size=(2, 4000))
+    text = said(fit(x, x + (1 + after(2000, 4000)) * noise))
+    assert re.search(r"standard deviation of y rose by (0\.9|1\.0)\d+ \(\+(9|10)\d%", text)
+
+
+def test_the_summary_names_the_covariate_along_which_the_curve_changed():
+    rng = np.random.default_rng(0)
+    X, noise = pd.DataFrame(rng.normal(size=(1000, 3)), columns=list("abc")), rng.normal(size=1000)
+    assert "changed shape, most along b" in said(fit(X, 5 * X.a + 2 * X.b * after(500) + noise))
+    assert "alike along every covariate" in said(fit(X, 5 * X.a + 3 * after(500) + noise))
+
+
+@pytest.mark.parametrize("rho", [0.0, 0.8])
+def test_the_interval_for_a_size_allows_for_the_noise(rho):
+    results = fits(lambda rng: (None, ar(rng, rho, 500) + 8 * after(200, 500)), 40)
+    found = [changes(each._findings, 0)[0] for each in results if len(each.breaks_) == 1]
+    assert np.mean([change.low <= 8 <= change.high for change in found]) >= 0.88
+    exact = 3.92 * np.sqrt((1 + rho) / (1 - rho) * (1 / 200 + 1 / 300))
+    assert 0.85 < np.median([change.high - change.low for change in found]) / exact < 1.5
+
+
+def test_min_change_merges_small_breaks_and_resizes_the_rest(method):
+    x, noise = np.random.default_rng(0).normal(size=(2, 1200))
+    y = 100 * (x + np.repeat([0, 1, 6], [500, 300, 400]) + 0.1 * noise)
+    assert list(fit(x, y, method=method, alpha=0.01).change_points_) == [500, 800]
+    (row,) = fit(x, y, method=method, min_change=200).breaks_.itertuples()
+    assert (row.position, row.mean_change) == (800, pytest.approx(600 - 37.5, abs=10))
+    assert "too small" in said(fit(x, y, method=method, min_change=1e4))
+
+
+def test_sentinels_are_named_and_do_not_flip_the_sign():
+    x, y = one_break()
+    y = 50 - y
+    y[np.r_[20:BREAK:10, 400]] = -999
+    with pytest.warns(ReliabilityWarning, match="exactly -999 in 35 scattered rows"):
+        assert list(fit(x, y).breaks_["mean_change"]) == [pytest.approx(-3, abs=0.15)]
+
+
+@pytest.mark.parametrize("columns", [1, 3])
+def test_the_variance_at_a_sharp_bend(columns):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(2000, columns))
+    y = 3 * np.abs(X[:, 0]) + X[:, 1:].sum(axis=1) + 0.05 * rng.normal(size=2000)
+    assert fit(X, y).conditional_variance(np.zeros((1, columns))) == pytest.approx(
+        0.05**2, rel=0.35
+    )
+
+
+def test_numbers_and_dates_are_written_plainly():
+    assert [number(v) for v in (1530.2, -0.012345, 0, 2.5e7)] == [
+        "1,530",
+        "-0.0123",
+        "0",
+        "25,000,000",
+    ]
+    assert (
+        printed_labels(pd.date_range("2020", periods=2, freq="h", tz="CET"))[1]
+        == "2020-01-01 01:00"
+    )
+    assert printed_labels([1999.0, 1999.25]) == ["1999", "1999.25"]
