@@ -2,6 +2,7 @@
 
 import csv
 import re
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -34,9 +35,12 @@ def read_interest(path: Path) -> pd.Series:
 def _read(path: Path) -> pd.Series:
     """Daily means of the Bitcoin column. The header is the row above the first date."""
     rows = {number: row for number, row in enumerate(_cells(path), start=1) if any(row)}
-    dated = {number for number, row in rows.items() if STARTS_WITH_A_DATE.match(row[0])}
+    dated = {number for number, row in rows.items() if _is_date(row[0])}
     if not dated or (first := min(dated)) == min(rows):
-        raise ValueError(f"{path}: found no header with rows of dates below it. {AS_DOWNLOADED}")
+        raise ValueError(
+            f"{path}: found no header with rows of dates below it. A spreadsheet's serial numbers, "
+            f"such as 43840, are not read as dates. {AS_DOWNLOADED}"
+        )
     header = rows[max(number for number in rows if number < first)]
     rows = {number: row for number, row in rows.items() if number >= first}
     column, width = (
@@ -63,9 +67,14 @@ def _cells(path: Path) -> list[list[str]]:
     delimiter = next((d for d in "\t;|" if 2 * sum(d in line for line in lines) > len(lines)), ",")
     rows = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     cells = [[cell.strip() for cell in row] for row in rows]
-    while any(map(any, cells)) and not any(row[0] for row in cells if row):  # Empty first columns.
-        cells = [row[1:] for row in cells]
-    return cells
+    # Put the dates first, wherever they are.
+    places = Counter(k for row in cells for k, cell in enumerate(row) if _is_date(cell))
+    first = max(places, key=places.get, default=0)
+    return [row[first : first + 1] + row[:first] + row[first + 1 :] for row in cells]
+
+
+def _is_date(text: str) -> bool:
+    return bool(STARTS_WITH_A_DATE.match(text)) and not re.fullmatch(r"\d+\.\d+", text)
 
 
 def _bitcoin_column(path: Path, header: list[str]) -> int:
@@ -88,8 +97,8 @@ def _dates(path: Path, texts: dict[int, str]) -> pd.DatetimeIndex:
         for number, text in texts.items():
             match = YEAR_LAST.fullmatch(text)
             month_first = match.expand(form) if match else re.sub(r"(T\d\d)$", r"\1:00", text)
-            time = pd.to_datetime(month_first, errors="coerce")
-            if pd.isna(time) or (match and int(month_first.split("/")[0]) > 12):
+            swapped = match and int(month_first.split("/")[0]) > 12  # pandas would allow it.
+            if swapped or pd.isna(time := pd.to_datetime(month_first, errors="coerce")):
                 problem = f"line {number}: {text!r} is not a date like the others"
                 break
             if (time := time.tz_localize(None)) in times:

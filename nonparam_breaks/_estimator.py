@@ -277,6 +277,8 @@ default="epanechnikov"
         check_is_fitted(self)
         if not self.n_features_in_:
             return lone_table(X, self._findings.sample.index)
+        if X is None:
+            raise ValueError("X is None, but this detector was fitted with an X. Pass its columns.")
         validate_data(self, table := as_table(X), skip_check_array=True, reset=False)
         return table
 

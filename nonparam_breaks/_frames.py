@@ -29,7 +29,7 @@ def with_segment(estimator: Any, table: Any, labels: Array) -> Any:
     wanted = _get_output_config("transform", estimator)["dense"]
     if wanted == "pandas" and is_polars(table):
         table = pandas_frame(table)
-    elif wanted == "polars" and isinstance(table, pd.DataFrame):
+    elif wanted == "polars" and isinstance(table, pd.DataFrame) and table.shape[1]:
         table = _polars_frame(table)
     # Among floats the segment is a float too: scikit-learn wants the array's dtypes.
     if wanted == "pandas" and isinstance(table, pd.DataFrame):

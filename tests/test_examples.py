@@ -86,6 +86,7 @@ def read(tmp_path):
     [
         ("DATE,CBBTCUSD\r\n2020-01-14,.\r\n2020-01-13,7174.32\r\n", "utf-8-sig"),
         ("observation_date,CBETHUSD,CBBTCUSD\n2020-01-13,130,7174.32\n2020-01-14,131,\n", "utf-8"),
+        (",CBBTCUSD,DATE\n,7174.32,2020-01-13\n,,2020-01-14\n", "utf-8"),
         ("Preise\n\nDatum;CBBTCUSD\n13.01.2020;7.174,32\n14.01.2020;#N/A\n", "cp1252"),
         ('DATE\tCBBTCUSD\n1/13/20\t"7,174.32"\n1/14/20\t\n', "utf-16"),
     ],

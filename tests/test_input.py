@@ -165,6 +165,7 @@ def test_polars_columns_pass_through():
     dated = pl.DataFrame({"day": DAYS.to_numpy(), "x": X0})
     assert fit(dated, Y0, covariates=["x"]).transform(dated)[0, 0] == DAYS[0]
     X = pl.DataFrame({"note": ["a"] * 600, "x": X0})
+    assert len(fit(X.with_columns(pl.struct("x").alias("s")), Y0, covariates=["x"]).breaks_) == 1
     out = fit(X, Y0, covariates=[1]).set_output(transform="polars").transform(X)
     assert out.equals(X.with_columns(segment=after(BREAK, 600).astype(int)))
 

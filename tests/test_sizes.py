@@ -84,4 +84,5 @@ def test_numbers_and_dates_are_written_plainly():
         printed_labels(pd.date_range("2020", periods=2, freq="h", tz="CET"))[1]
         == "2020-01-01 01:00"
     )
+    assert printed_labels([("a", pd.Timestamp("2020"))]) == ["a 2020-01-01"]
     assert printed_labels([1999.0, 1999.25]) == ["1999", "1999.25"]

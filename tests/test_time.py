@@ -26,6 +26,8 @@ TIMES = {  # A column, and the time of the break.
     "day first": (DAYS.strftime("%d.%m.%Y"), DAYS[BREAK]),
     "month first": (DAYS.strftime("%m/%d/%y 00:00"), DAYS[BREAK]),
     "months, day first": (MONTHS.strftime("%d/%m/%Y"), MONTHS[BREAK]),
+    "offsets": (DAYS.tz_localize("CET").astype(str), DAYS.tz_localize("CET")[BREAK]),
+    "quarters": (pd.period_range("1800", periods=600, freq="Q").astype(str), pd.Timestamp("1890")),
     "named months": (DAYS.strftime("%d %b %Y"), DAYS[BREAK]),
     "categorical": (pd.Categorical(DAYS), DAYS[BREAK]),
 }
@@ -121,6 +123,7 @@ def test_a_lone_series(method):
     np.testing.assert_allclose(found.conditional_mean(DAYS[:2]), y[BREAK:].mean())
     assert found.score(None, y[:300]) == pytest.approx(-1, abs=0.15)
     assert found.set_output(transform="pandas").transform(None).index.equals(DAYS)
+    assert found.set_output(transform="polars").transform(None).shape == (600, 1)
     with pytest.raises(ValueError, match="X=None"):
         found.predict(np.ones((600, 2)))
 

@@ -46,11 +46,14 @@ def parse_dates(text: pd.Index) -> pd.DatetimeIndex | None:
 
 
 def _parsed(labels: pd.Index, zoned: bool) -> pd.DatetimeIndex | None:
+    if labels.str.fullmatch(r"\d{4}-?Q[1-4]", case=False).all():
+        return pd.PeriodIndex(labels, freq="Q").to_timestamp()
     for form in ("ISO8601", None, "mixed"):
         try:
             with warnings.catch_warnings():  # Of falling back from None to "mixed".
                 warnings.simplefilter("ignore", UserWarning)
-                return pd.DatetimeIndex(pd.to_datetime(labels, format=form, utc=zoned))
+                dates = pd.DatetimeIndex(pd.to_datetime(labels, format=form, utc=zoned))
+                return dates.tz_convert(pd.Timestamp(labels[0]).tz) if zoned else dates
         except (ValueError, TypeError, OverflowError):
             continue
     return None

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nonparam_breaks._input.columns import column_at, column_labels
+from nonparam_breaks._input.columns import column_at, column_labels, is_polars
 from nonparam_breaks._input.time_index import as_times, plain_index
 from nonparam_breaks._types import Array
 
@@ -30,7 +30,11 @@ def doubts_about_order(table: Any, index: pd.Index, used: list[int]) -> list[str
     """For undated rows: a warning if what looks like their time is out of order."""
     names = column_labels(table)
     others = {(f"column {name!r}", name): j for j, name in enumerate(names) if j not in used}
-    candidates = {key: plain_index(column_at(table, j)) for key, j in others.items()}
+    candidates = {
+        key: plain_index(column_at(table, j))
+        for key, j in others.items()
+        if not _is_nested(table, j)
+    }
     for k in range(index.nlevels):
         candidates[f"index level {index.names[k]!r}", None] = index.get_level_values(k)
     problems = []
@@ -42,6 +46,10 @@ def doubts_about_order(table: Any, index: pd.Index, used: list[int]) -> list[str
     if not problems or not all(problems):
         return []
     return [f"{problems[0]} If that is not the time of the rows, drop it."]
+
+
+def _is_nested(table: Any, column: int) -> bool:
+    return is_polars(table) and table.dtypes[column].is_nested()
 
 
 def _disorder(times: pd.Index, labels: pd.Index, place: str, column: Any) -> str:

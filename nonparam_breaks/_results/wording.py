@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,8 +22,11 @@ def pvalue(value: float) -> str:
     return "<0.0001" if value < 1e-4 else f"{value:.2g}"
 
 
-def printed_labels(labels: Iterable[object]) -> list[str]:
+def printed_labels(labels: Iterable[Any]) -> list[str]:
     """Dates are in local time, and only as exact as they need be."""
+    if (labels := list(labels)) and all(isinstance(label, tuple) for label in labels):
+        levels = map(printed_labels, zip(*labels, strict=True))
+        return [" ".join(parts) for parts in zip(*levels, strict=True)]
     local = pd.Series([v.tz_localize(None) if isinstance(v, pd.Timestamp) else v for v in labels])
     if local.dtype.kind == "M" and (local == local.dt.floor("min")).all():
         days = (local == local.dt.normalize()).all()

@@ -10,7 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from nonparam_breaks._methods.evidence import NO_EVIDENCE, PROFILE_POINTS, Evidence
+from nonparam_breaks._methods.evidence import NO_EVIDENCE, Evidence
 from nonparam_breaks._methods.scan.calibration import log_pvalue
 from nonparam_breaks._methods.scan.channels import JUMP, LEVEL, SHAPE, SPREAD_SHAPE, Kind
 from nonparam_breaks._methods.scan.findings import NOTHING, Finding, Proposal
@@ -18,13 +18,14 @@ from nonparam_breaks._methods.scan.method import Question, Scan
 from nonparam_breaks._scores.residuals import residuals
 from nonparam_breaks._scores.series import Series
 from nonparam_breaks._search.placing import Candidate, settled
+from nonparam_breaks._search.profile import evidence_profile
 from nonparam_breaks._search.ramps import merge_ramps
 from nonparam_breaks._search.records import Break, Detection, Location, Tested
-from nonparam_breaks._types import Array
 
 _FURTHER_SHARE = 0.5  # Of alpha, for breaks after the first, shared out by length.
 _MAX_ROUNDS = 40
 _NEARLY = 0.05  # A segment is not scanned again if its edges moved by less than this share of it.
+_APART = 30  # Rows between two intervals, beyond which they are not of one event.
 _CLEAR = 4.0  # A log Bayes factor.
 
 
@@ -54,7 +55,6 @@ class Rounds:
         self._series, self._question, self._alpha, self._advance = series, question, alpha, advance
         self._shapes = bool(question.lags) or bool(np.ptp(series.x, axis=0).any())
         self._segments: dict[tuple[int, int], _Segment] = {}
-        self._profile = np.zeros(min(PROFILE_POINTS, series.n))
 
     def run(self) -> Detection:
         n, (moment, dependence, limits, _) = self._series.n, self._question
@@ -78,19 +78,8 @@ class Rounds:
         if len(breaks) == 1:  # A lone break stands or falls with the overall test.
             breaks = [Break(breaks[0].location, whole)]
         tests = [Tested(s.start, s.stop, "search", s.evidence) for s in self._segments.values()]
-        for (position, low, high, _), evidence in breaks:
-            # The interval's ends lie 1.96 standard deviations out.
-            rows = np.arange(
-                max(3 * low - 2 * position, 1) - 1, min(3 * high - 2 * position + 2, n + 1)
-            )
-            away = (rows[1:-1] - position) / np.where(
-                rows[1:-1] < position, position - low + 0.5, high - position + 0.5
-            )
-            self._draw(Proposal(0.0, rows, -1.92 * away**2, True), evidence)
-        for segment in segments:
-            if segment.nearest is not None:
-                self._draw(segment.nearest, segment.evidence)
-        return Detection(breaks, tests, self._profile)
+        misses = [(each.nearest, each.evidence) for each in segments if each.nearest is not None]
+        return Detection(breaks, tests, evidence_profile(n, breaks, misses))
 
     def _scanned(self, edges: list[int]) -> list[_Segment]:
         """The segments between these edges, each with the evidence that it has left."""
@@ -112,16 +101,13 @@ class Rounds:
         for segment in segments:
             for kind, wanders in segment.wanders.items():
                 calm[kind] += -segment.rows if wanders else segment.rows
-        segments = [s for s in segments if calm[LEVEL] + s.rows * s.wanders.get(LEVEL, 0) >= 0]
-        return [
-            self._scan(segment.start, segment.stop, kinds)
-            for segment in segments
-            if (
-                kinds := {
-                    k for k, w in segment.wanders.items() if w and calm[k] >= -segment.rows / 2
-                }
-            )
-        ]
+        again = []
+        for segment in segments:
+            own = {kind for kind, wanders in segment.wanders.items() if wanders}
+            kinds = {kind for kind in own if calm[kind] >= -segment.rows / 2}
+            if kinds and calm[LEVEL] + segment.rows * (LEVEL in own) >= 0:
+                again.append(self._scan(segment.start, segment.stop, kinds))
+        return again
 
     def _scan(self, start: int, stop: int, calm: set[Kind]) -> _Segment:
         segment = self._segments[start, stop] = _Segment(start, stop, None, [])
@@ -182,7 +168,7 @@ class Rounds:
         best = max(rival.proposals(), key=lambda proposal: proposal.evidence)
         spans = np.array([proposal.span() for proposal, _ in kept])
         low, _, high = best.span()
-        if (np.maximum(spans[:, 0] - high, low - spans[:, 2]) < 30).any():
+        if (np.maximum(spans[:, 0] - high, low - spans[:, 2]) < _APART).any():
             return []
         return [(best, self._evidence(rival.evidence, segment.rows, share))]
 
@@ -202,12 +188,6 @@ class Rounds:
         if finding.kind is None or not (predicted := segment.scan.predictable(breaks)).any():
             return series
         return series.less(np.pad(predicted, (segment.start, series.n - segment.stop)))
-
-    def _draw(self, proposal: Proposal, evidence: Evidence) -> None:
-        """Add to the profile -log10 of the p-value, less the log posterior's fall from its peak."""
-        fall: Array = proposal.log_posterior.max() - proposal.log_posterior
-        spans = proposal.rows[1:-1] * len(self._profile) // self._series.n
-        np.maximum.at(self._profile, spans, -(evidence.log_pvalue + fall) / math.log(10))
 
 
 def _first_to_try(findings: list[Finding]) -> Finding:

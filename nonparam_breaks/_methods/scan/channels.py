@@ -111,6 +111,7 @@ def shape_channel(kind: Kind, scores: Array, direction: Direction, weights: Arra
     n, shape = len(scores), direction.values
     information = np.append(0.0, (weights * shape * shape).cumsum())
     count = len(_edges(n, max(_block(n), _SHAPE_BLOCK))) - 1
+    count = min(count, max(int(n / np.square(shape).max()), n // 16))  # One row must not fill two.
     starts = np.unique(information.searchsorted(np.arange(count) * information[-1] / count))
     edges = np.append(starts[starts < n], n)
     scores = scores - shape * ((weights * scores) @ shape / information[-1])
