@@ -62,7 +62,7 @@ def localisation(design, paper, runs):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=200, help="a cell; a fifth for localisation")
+    parser.add_argument("--runs", type=int, default=100, help="a cell; a fifth for localisation")
     runs = parser.parse_args().runs
     published = pd.read_csv(Path(__file__).with_name("paper_published.csv"), index_col=[0, 1, 2])
     tables = {f"Test of {moment}": partial(size_and_power, moment) for moment in TESTS}

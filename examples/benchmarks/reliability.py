@@ -33,7 +33,7 @@ def located(name, moment):
         (row,) = table.itertuples()
         return row.ci_low <= truth <= row.ci_high, row.ci_high - row.ci_low, row.moment == moment
 
-    covered, width, named = np.transpose([r for r in repeat(name, once, 200) if r is not None])
+    covered, width, named = np.transpose([r for r in repeat(name, once, 100) if r is not None])
     return {
         "coverage": covered.mean(),
         "median width": int(np.median(width)),
@@ -42,14 +42,14 @@ def located(name, moment):
 
 
 NULLS = {
-    "100 rows": (independent(100), 2000),
-    "1,000 rows": (independent(1000), 2000),
-    "10,000 rows": (independent(10_000), 1000),
-    "100,000 rows": (independent(100_000), 300),
-    "AR(0.8) noise": (stable(make_noise=lambda rng: autoregressive(rng, 0.8)), 300),
-    "GARCH(0.05, 0.93) noise": (stable(make_noise=lambda rng: clustered(rng, 0.05, 0.93)), 300),
-    "wander": (stable(make_noise=wandering), 300),
-    "random walk": (stable(make_noise=lambda rng: 0.3 * rng.standard_normal(1000).cumsum()), 300),
+    "100 rows": (independent(100), 1000),
+    "1,000 rows": (independent(1000), 1000),
+    "10,000 rows": (independent(10_000), 500),
+    "100,000 rows": (independent(100_000), 100),
+    "AR(0.8) noise": (stable(make_noise=lambda rng: autoregressive(rng, 0.8)), 200),
+    "GARCH(0.05, 0.93) noise": (stable(make_noise=lambda rng: clustered(rng, 0.05, 0.93)), 200),
+    "wander": (stable(make_noise=wandering), 200),
+    "random walk": (stable(make_noise=lambda rng: 0.3 * rng.standard_normal(1000).cumsum()), 200),
 }
 MOMENTS = {
     "level": "mean",
