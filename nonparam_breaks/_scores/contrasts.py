@@ -19,25 +19,14 @@ _PRIOR_ROWS = 12.0
 
 
 class Comparison(NamedTuple):
-    """By moment and cell, a chi-square on one degree of freedom and the sign of the change."""
+    """By moment and cell, a chi-square on one degree of freedom."""
 
     squares: Array
-    signs: Array
     information: Array
 
     def any_shape(self) -> tuple[Array, Array]:
         """Statistic by moment, and degrees of freedom, for a change that may differ by cell."""
         return self.squares.sum(axis=1), (self.information > 0).sum(axis=0)
-
-    def one_cell(self, cell: int) -> tuple[Array, Array]:
-        """The same for a change in one cell alone."""
-        return self.squares[:, cell], (self.information[cell] > 0).astype(np.intp)
-
-    def same_shift(self) -> tuple[Array, Array]:
-        """The same for one change in all cells, judged only where x overlaps."""
-        total = self.information.sum(axis=0)
-        roots = np.copysign(np.sqrt(self.squares * self.information), self.signs)
-        return roots.sum(axis=1) ** 2 / (total + 1e-12), (total > 0).astype(np.intp)
 
 
 def cell_sums(z: Array, index: Array, size: int) -> Array:
@@ -64,23 +53,21 @@ def compare(left: Array, right: Array, dispersion: float, moment: str) -> Compar
     n_left, n_right = np.maximum(left[0], 1), np.maximum(right[0], 1)
     per_left, per_right, n = 1 / n_left, 1 / n_right, n_left + n_right
     information = shared / (per_left + per_right)
-    squares, signs = [], []
+    squares = []
     if moment != "variance":
         mean_left, mean_right = left[1] * per_left, right[1] * per_right
         precision = information
         if moment == "mean":  # The variance may differ, so each side brings its own.
             noise = _variance(left, mean_left) * per_left + _variance(right, mean_right) * per_right
             precision = shared / noise
-        signs.append(mean_right - mean_left)
-        squares.append(np.square(signs[-1]) * precision)
+        squares.append(np.square(mean_right - mean_left) * precision)
     if moment != "mean":  # Bartlett's test, rescaled for the scores' kurtosis.
         square_left, square_right = left[2] + 1e-9, right[2] + 1e-9
         pooled = n / (square_left + square_right)
         log_left = np.log(square_left * per_left * pooled)
         log_right = np.log(square_right * per_right * pooled)
-        signs.append(log_right - log_left)
         squares.append(np.abs(n_left * log_left + n_right * log_right) * shared * (2 / dispersion))
-    return Comparison(np.array(squares), np.array(signs), information)
+    return Comparison(np.array(squares), information)
 
 
 def _variance(sums: Array, mean: Array) -> Array:
