@@ -14,7 +14,6 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from nonparam_breaks._fit import run_fit
-from nonparam_breaks._frames import output_names, with_segment
 from nonparam_breaks._input.columns import as_table, read_response
 from nonparam_breaks._input.parameters import check_detector, check_position
 from nonparam_breaks._input.sample import read_sample, require_finite
@@ -22,6 +21,7 @@ from nonparam_breaks._input.time_index import lone_table, row_labels
 from nonparam_breaks._results import storage
 from nonparam_breaks._results.cautions import ReliabilityWarning
 from nonparam_breaks._results.findings import Findings
+from nonparam_breaks._results.frames import output_names, with_segment
 from nonparam_breaks._results.labelling import AMBIGUOUS, Rows, label_rows, positional_labels
 from nonparam_breaks._results.stored_index import plain_value
 from nonparam_breaks._results.summary import Summary

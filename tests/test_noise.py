@@ -11,13 +11,13 @@ from series import after, ar
 from nonparam_breaks._methods.scan.calibration import log_pvalue
 from nonparam_breaks._noise.bursts import recurrent_bursts
 from nonparam_breaks._noise.cycles import Clock, phase_effects, seasons
-from nonparam_breaks._noise.evidence import StepSearch
 from nonparam_breaks._noise.growth import steadied
 from nonparam_breaks._noise.innovations import Predictor, without_outliers
 from nonparam_breaks._noise.placement import Placer, Rules
 from nonparam_breaks._noise.spectra import spectra
+from nonparam_breaks._noise.step_search import StepSearch
 from nonparam_breaks._noise.steps import NO_STEPS, Products, StepModel, cosines
-from nonparam_breaks._scores.contrasts import surprise
+from nonparam_breaks._search.location.cells import surprise
 
 N = 120
 

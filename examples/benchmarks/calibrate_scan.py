@@ -12,6 +12,7 @@ import numpy as np
 from joblib import Parallel, delayed
 
 from nonparam_breaks._methods import scan as scan_package
+from nonparam_breaks._methods.scan.alternatives import total_evidence
 from nonparam_breaks._methods.scan.limits import Limits
 from nonparam_breaks._methods.scan.method import Question, Scan
 from nonparam_breaks._scores.residuals import residuals
@@ -32,9 +33,7 @@ def statistics(rng, n, shapes):
     if left is None:
         return [FLOOR] * len(MOMENTS)
     scan = Scan(left, Question("both", "auto", Limits()))
-    searches = scan.searches()
-    chosen = [[s for s in searches if m in (s.channel.kind.moment, "both")] for m in MOMENTS]
-    return [np.logaddexp.reduce([FLOOR, *(f.evidence for f in scan.weigh(c))]) for c in chosen]
+    return [np.logaddexp(FLOOR, total_evidence(scan.alternatives(m))) for m in MOMENTS]
 
 
 def null_quantiles(shapes, n, share):

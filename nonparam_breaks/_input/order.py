@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from nonparam_breaks._input.columns import column_at, column_labels, is_polars
-from nonparam_breaks._input.time_index import as_times, plain_index
+from nonparam_breaks._input.time_index import as_times, decoded_index
 from nonparam_breaks._types import Array
 
 _TIME_NAMES = ("year", "date", "time", "timestamp")
@@ -31,7 +31,7 @@ def doubts_about_order(table: Any, index: pd.Index, used: list[int]) -> list[str
     names = column_labels(table)
     others = {(f"column {name!r}", name): j for j, name in enumerate(names) if j not in used}
     candidates = {
-        key: plain_index(column_at(table, j))
+        key: decoded_index(column_at(table, j))
         for key, j in others.items()
         if not _is_nested(table, j)
     }

@@ -47,7 +47,7 @@ def lone_table(X: Any, trained: pd.Index) -> pd.DataFrame:
 
 def time_labels(column: Any, subject: str) -> pd.Index:
     """Values that are said to be times, as dates, periods, durations or numbers."""
-    labels = plain_index(column)
+    labels = decoded_index(column)
     if labels.inferred_type == "string":
         if (dates := parse_dates(labels)) is not None:
             return dates
@@ -61,7 +61,7 @@ def time_labels(column: Any, subject: str) -> pd.Index:
     return labels
 
 
-def plain_index(values: Any) -> pd.Index:
+def decoded_index(values: Any) -> pd.Index:
     """Decoded if categorical, and with the dtype that the values have in common."""
     index = pd.Index(values, tupleize_cols=False)
     if isinstance(index, pd.CategoricalIndex):
@@ -80,7 +80,7 @@ def as_times(index: Any, numbers: bool = False) -> pd.Index | None:
         levels = (as_times(index.get_level_values(k)) for k in range(index.nlevels))
         found = [times for times in levels if times is not None]
         return max(found, key=lambda times: times.is_monotonic_increasing, default=None)
-    index = plain_index(index)
+    index = decoded_index(index)
     if isinstance(index, pd.PeriodIndex):
         return index.to_timestamp()
     if index.dtype.kind in "Mm":

@@ -5,20 +5,15 @@ from __future__ import annotations
 from itertools import pairwise
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
-from scipy.special import ndtri
-from scipy.stats import rankdata
 
 from nonparam_breaks._input.sample import Sample
+from nonparam_breaks._noise.walks import walk_correlation
 from nonparam_breaks._search.records import Settings
 from nonparam_breaks._search.regimes import Regimes
-from nonparam_breaks._smoothing.fit import NOISE_FLOOR, fit_moments
-from nonparam_breaks._smoothing.kernels import Smoothing
 from nonparam_breaks._smoothing.ranks import quantile_cells
 from nonparam_breaks._types import Array
 
 _MIN_OVERLAP = 0.15
-_FINELY_CUT = 30  # Rows a segment.
 _ROWS_A_TERM = 4
 _MAX_ROWS = 50_000
 
@@ -43,7 +38,9 @@ def about(
         )
     if settings.method == "cpfind" or settings.dependence != "auto":
         centres = [regimes.curves(a, b).centre(regimes.x[a:b]) for a, b in pairwise(edges)]
-        notes += _random_walk(regimes.x, y, y - np.concatenate(centres), edges, regimes.smoothing)
+        residual = y - np.concatenate(centres)
+        if rho := walk_correlation(regimes.x, y, residual, edges, regimes.smoothing):
+            notes.append(_walk_warning(rho))
     return notes
 
 
@@ -75,37 +72,6 @@ def _too_short(rows: int, settings: Settings) -> str:
     )
 
 
-def _random_walk(
-    x: Array, y: Array, residual: Array, edges: list[int], smoothing: Smoothing
-) -> list[str]:
-    """Judge the lag-1 autocorrelation within segments, against a bar that rises with their length.
-
-    A random walk of m rows shows about 1 - 6/m.
-    """
-    if len(y) < _FINELY_CUT * (len(edges) - 1) and len(edges) > 5:
-        # Segments this short show no walk, but steps in independent noise leave no memory at all.
-        whole = _autocorrelation([y - fit_moments(x, y, smoothing).centre])
-        within = _autocorrelation(np.split(residual, edges[1:-1]))
-        return [_walk_warning(whole)] if whole > 0.93 and within > 0.25 else []
-    spans = [slice(start, min(stop, start + _MAX_ROWS)) for start, stop in pairwise(edges)]
-    # A residual that is tiny beside y is only the smoother's bias.
-    spans = [rows for rows in spans if residual[rows].std() > 0.02 * y[rows].std() + NOISE_FLOOR]
-    if not spans or _autocorrelation([residual[rows] for rows in spans]) < 0.5:
-        return []
-    # Slow swings make the fitted curve noisy, which hides them: refit without them.
-    steady = [y[rows] - uniform_filter1d(residual[rows], 7) for rows in spans]
-    parts = [
-        y[rows] - fit_moments(x[rows], part, smoothing).centre
-        for rows, part in zip(spans, steady, strict=True)
-    ]
-    rho = _autocorrelation(parts)
-    rows = np.mean([len(part) for part in parts])
-    slack = 14 if len(parts) > 5 else 9  # Many breaks take more of a walk away.
-    if rho < np.clip(1 - 25 / rows, min(1 - slack / rows, 0.87), 0.93):
-        return []
-    return [_walk_warning(rho)]
-
-
 def _walk_warning(rho: float) -> str:
     return (
         f"The residuals are close to a random walk (lag-1 autocorrelation {rho:.2f}), which these "
@@ -127,13 +93,6 @@ def _poor_overlap(x: Array, names: list[str]) -> list[str]:
                 "out with covariates=."
             ]
     return []
-
-
-def _autocorrelation(parts: list[Array]) -> float:
-    scores = [ndtri((rankdata(part) - 0.5) / len(part)) for part in parts]
-    scores = [z - z.mean() for z in scores]
-    steps = sum(np.square(np.diff(z)).sum() for z in scores)
-    return float(1 - steps / (2 * sum(np.square(z).sum() for z in scores) + 1e-12))
 
 
 def _least_overlap(column: Array) -> float:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from nonparam_breaks._input.columns import as_numbers
 from nonparam_breaks._input.sample import Sample
-from nonparam_breaks._input.time_index import as_times, plain_index, row_labels
+from nonparam_breaks._input.time_index import as_times, decoded_index, row_labels
 from nonparam_breaks._types import Array
 
 _SLACK = 5  # Rows by which a break may move between two looks, beyond its intervals.
@@ -59,7 +59,7 @@ def _rows_before(sample: Sample, labels: pd.Index, y: pd.Series) -> int:
         # Such labels say nothing, as with arrays. The rows are new unless they repeat the old.
         again = np.array_equal(_numbers(y)[:n], sample.y, equal_nan=True)
         return 0 if again else n
-    old, new = (as_times(plain_index(index), numbers=True) for index in (sample.index, labels))
+    old, new = (as_times(decoded_index(index), numbers=True) for index in (sample.index, labels))
     if old is None or new is None or not old.is_monotonic_increasing:
         return n
     if (old.dtype.kind in "iuf") != (new.dtype.kind in "iuf"):

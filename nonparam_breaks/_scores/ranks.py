@@ -20,17 +20,12 @@ _STRONG_SKEW = 0.4  # Kelly's measure; 0.46 for exponential noise.
 class Scores(NamedTuple):
     """A standard normal score a row, and the row's quantile cell along each axis.
 
-    `skew` is 1 or -1 if the noise has one long tail, upwards or downwards;
-    `heavy` says that its tails are much longer than normal ones.
+    `heavy` says that both tails of the noise are much longer than normal ones.
     """
 
     z: Array
     cells: list[Array]
-    skew: int = 0
-    heavy: bool = False
-
-    def part(self, start: int, stop: int) -> Scores:
-        return self._replace(z=self.z[start:stop], cells=[axis[start:stop] for axis in self.cells])
+    heavy: bool
 
 
 class Dither(NamedTuple):
@@ -65,7 +60,7 @@ def rank_scores(x: Array, residual: Array, fit: Fit) -> Scores:
     """
     standardised = residual / fit.spread
     z = normal_scores(standardised, rank_groups(x, fit))
-    return Scores(z, cells_of(x, fit), *tail_shape(standardised))
+    return Scores(z, cells_of(x, fit), heavy=tail_shape(standardised)[1])
 
 
 def rank_groups(x: Array, fit: Fit) -> Array | None:
@@ -89,7 +84,7 @@ def cells_of(x: Array, fit: Fit) -> list[Array]:
 
 
 def tail_shape(values: Array) -> tuple[int, bool]:
-    """`skew` and `heavy`, as in `Scores`."""
+    """1 or -1 if there is one long tail, upwards or downwards; and whether both are long."""
     ordered, ranks = np.sort(values), len(values) // np.array([40, 10, 4])
     lows, middle, highs = ordered[ranks], ordered[len(values) // 2], ordered[-1 - ranks]
     lopsided, ranges = highs[1] + lows[1] - 2 * middle, highs - lows

@@ -20,7 +20,7 @@ _SPREAD_ERROR = 16.0  # Twice the variance of a fitted log spread, times the row
 class Residuals(NamedTuple):
     """y is `centre` plus `values`, in `unit`s, and `spread` is their relative size at each x.
 
-    `groups` and `cells` are as in `Scores`.
+    Rows are ranked within their `groups`, and `cells` are as in `Scores`.
     """
 
     values: Array

@@ -13,6 +13,7 @@ from nonparam_breaks._methods.cpfind.method import CPFind
 from nonparam_breaks._methods.evidence import NO_EVIDENCE, PROFILE_POINTS
 from nonparam_breaks._search.location.locator import locate
 from nonparam_breaks._search.records import Break, Detection, Tested
+from nonparam_breaks._search.selection import weakest_nearby
 from nonparam_breaks._types import Array
 
 _MAX_VISITS = 4  # Two neighbours could otherwise nudge each other for ever.
@@ -87,14 +88,12 @@ class Bisection:
             found = [link.verdict for link in chain[1:-1] if link.verdict is not None]
             if len(found) < len(chain) - 2:
                 continue
-            if all(verdict.evidence.pvalue <= self.alpha for verdict in found):
+            log_p = np.array([verdict.evidence.log_pvalue for verdict in found])
+            if not (weak := (np.exp(log_p) > self.alpha) & weakest_nearby(log_p)).any():
                 return found
-            # Dropping a split strengthens its neighbours, so they wait for the next round.
-            log_p = [-math.inf, *(verdict.evidence.log_pvalue for verdict in found), -math.inf]
-            for i in range(len(found), 0, -1):
-                if math.exp(log_p[i]) > self.alpha and log_p[i - 1] < log_p[i] >= log_p[i + 1]:
-                    del chain[i]
-                    chain[i - 1].verdict = chain[i].verdict = None
+            for i in 1 + np.flatnonzero(weak)[::-1]:
+                del chain[i]
+                chain[i - 1].verdict = chain[i].verdict = None
 
     def _sweep(self, chain: list[_Link]) -> list[_Link]:
         """Examine, in order of time, each split that has no verdict."""

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from nonparam_breaks._methods.evidence import PROFILE_POINTS, Evidence
-from nonparam_breaks._methods.scan.findings import Proposal
+from nonparam_breaks._methods.scan.alternatives import Proposal
 from nonparam_breaks._search.records import Break
 from nonparam_breaks._types import Array
 

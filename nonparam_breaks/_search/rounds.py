@@ -11,32 +11,39 @@ from itertools import pairwise
 import numpy as np
 
 from nonparam_breaks._methods.evidence import NO_EVIDENCE, Evidence
+from nonparam_breaks._methods.scan.alternatives import (
+    CLEAR,
+    Alternative,
+    Proposal,
+    first_to_try,
+    total_evidence,
+)
 from nonparam_breaks._methods.scan.calibration import log_pvalue
-from nonparam_breaks._methods.scan.channels import JUMP, LEVEL, SHAPE, SPREAD_SHAPE, Kind
-from nonparam_breaks._methods.scan.findings import NOTHING, Finding, Proposal
+from nonparam_breaks._methods.scan.kinds import LEVEL, Kind
 from nonparam_breaks._methods.scan.method import Question, Scan
 from nonparam_breaks._scores.residuals import residuals
 from nonparam_breaks._scores.series import Series
-from nonparam_breaks._search.placing import Candidate, settled
 from nonparam_breaks._search.profile import evidence_profile
 from nonparam_breaks._search.ramps import merge_ramps
 from nonparam_breaks._search.records import Break, Detection, Location, Tested
+from nonparam_breaks._search.refinement import Candidate, settled
 
 _FURTHER_SHARE = 0.5  # Of alpha, for breaks after the first, shared out by length.
 _MAX_ROUNDS = 40
 _NEARLY = 0.05  # A segment is not scanned again if its edges moved by less than this share of it.
 _APART = 30  # Rows between two intervals, beyond which they are not of one event.
-_CLEAR = 4.0  # A log Bayes factor.
+
+_Judged = tuple[Proposal, Evidence]
 
 
 @dataclass
 class _Segment:
-    """A scanned segment, with the findings not tried yet or, if it is quiet, its `nearest` miss."""
+    """Scanned rows, with the alternatives not tried yet or, once quiet, their `nearest` miss."""
 
     start: int
     stop: int
     scan: Scan | None
-    findings: list[Finding]
+    alternatives: list[Alternative]
     wanders: dict[Kind, bool] = field(default_factory=dict)
     evidence: Evidence = NO_EVIDENCE
     nearest: Proposal | None = None
@@ -71,7 +78,7 @@ class Rounds:
         whole = self._segments[0, n].evidence
         breaks = [Break(each.location, each.evidence) for each in accepted]
         if dependence == "auto" and len(breaks) > 1:
-            in_level = [each.kind in (LEVEL, JUMP, None) for each in accepted]
+            in_level = [each.kind.is_level or each.kind.is_joint for each in accepted]
             breaks = merge_ramps(
                 breaks, in_level, self._series.untied - self._series.whole_fit.centre
             )
@@ -114,19 +121,18 @@ class Rounds:
         if (left := residuals(self._series, start, stop)) is not None:
             question = self._question._replace(limits=self._question.limits.from_row(start))
             segment.scan = Scan(left, question, calm)
-            segment.findings = segment.scan.weigh(searches := segment.scan.searches())
+            segment.alternatives = segment.scan.alternatives()
             if question.dependence == "auto" and not calm and stop - start < self._series.n:
-                ranked = [each for each in searches if not np.any(each.channel.least)]
-                segment.wanders = {s.channel.kind: s.steps.null.noise.white < 0.5 for s in ranked}
+                segment.wanders = segment.scan.wandering()
         return segment
 
     def _accept(self, segment: _Segment) -> list[Candidate]:
-        """If the segment is significant, the breaks of its best untried finding."""
+        """If the segment is significant, the breaks of its best untried alternative."""
         if segment.scan is None:
             return []
-        total = np.logaddexp.reduce([-np.inf, *(each.evidence for each in segment.findings)])
-        finding = _first_to_try(segment.findings)
-        proposals = finding.proposals()
+        total = total_evidence(segment.alternatives)
+        chosen = first_to_try(segment.alternatives)
+        proposals = chosen.proposals()
         if not proposals:
             segment.evidence, segment.scan = NO_EVIDENCE, None
             return []
@@ -136,9 +142,9 @@ class Rounds:
         segment.evidence = self._evidence(total, rows, share if rows < self._series.n else 1)
         if segment.evidence.pvalue > self._alpha:
             segment.nearest = proposals[best].shifted(segment.start)
-            segment.scan, segment.findings = None, []
+            segment.scan, segment.alternatives = None, []
             return []
-        segment.findings = [each for each in segment.findings if each is not finding]
+        segment.alternatives = [each for each in segment.alternatives if each is not chosen]
         # A step's own evidence takes the others for granted, so it is no surer than they all are.
         own = [
             self._evidence(min(each.evidence, total), rows, share)._replace(statistic=each.evidence)
@@ -147,23 +153,27 @@ class Rounds:
         if len(own) == 1 or own[best].pvalue > self._alpha:
             own[best] = segment.evidence
         kept = [pair for pair in zip(proposals, own, strict=True) if pair[1].pvalue <= self._alpha]
-        series = self._independent(segment, finding, [proposal.span()[1] for proposal, _ in kept])
+        series = self._whitened(segment, chosen.kind, [proposal.span()[1] for proposal, _ in kept])
         found = []
-        for proposal, evidence in kept + self._rivals(segment, finding, share, kept):
+        for proposal, evidence in kept + self._rivals(segment, chosen, share, kept):
             low, at, high = (proposal := proposal.shifted(segment.start)).span()
             found.append(
-                Candidate(proposal, finding.kind, evidence, series, Location(at, low, high, "both"))
+                Candidate(proposal, chosen.kind, evidence, series, Location(at, low, high, "both"))
             )
         return found
 
     def _rivals(
-        self, segment: _Segment, first: Finding, share: float, kept: list[tuple[Proposal, Evidence]]
-    ) -> list[tuple[Proposal, Evidence]]:
-        """The best break of a finding that was nearly first, lest it be lost by a hair."""
-        rival = _first_to_try(segment.findings)
+        self,
+        segment: _Segment,
+        first: Alternative,
+        share: float,
+        kept: list[_Judged],
+    ) -> list[_Judged]:
+        """The best break of an alternative that was nearly first, lest it be lost by a hair."""
+        rival = first_to_try(segment.alternatives)
         if self._evidence(rival.evidence, segment.rows, share).pvalue > self._alpha:
             return []
-        if rival.evidence < first.evidence - _CLEAR:
+        if rival.evidence < first.evidence - CLEAR:
             return []
         best = max(rival.proposals(), key=lambda proposal: proposal.evidence)
         spans = np.array([proposal.span() for proposal, _ in kept])
@@ -177,21 +187,14 @@ class Rounds:
         log_p = log_pvalue(statistic, rows, self._shapes, self._question.moment) - math.log(share)
         return Evidence(float(max(statistic, -10)), min(log_p, 0.0))
 
-    def _independent(self, segment: _Segment, finding: Finding, breaks: list[int]) -> Series:
+    def _whitened(self, segment: _Segment, kind: Kind, breaks: list[int]) -> Series:
         """The series less what the past of its noise predicts, unless that is what changed."""
         series, lags = self._series, self._question.lags
-        if finding.kind in (LEVEL, JUMP) or segment.scan is None:
+        if kind.is_level or kind.is_joint or segment.scan is None:
             return series
-        if lags and finding.kind in (SHAPE, SPREAD_SHAPE, None):
+        if lags and kind.along_x:
             past = [np.roll(series.untied, lag) for lag in lags]
-            return series.with_x(np.column_stack([series.x, *past])) if finding.kind else series
-        if finding.kind is None or not (predicted := segment.scan.predictable(breaks)).any():
+            return series.with_x(np.column_stack([series.x, *past]))
+        if not (predicted := segment.scan.predictable(breaks)).any():
             return series
         return series.less(np.pad(predicted, (segment.start, series.n - segment.stop)))
-
-
-def _first_to_try(findings: list[Finding]) -> Finding:
-    """The strongest; but while the curve is broken, its misfit at rare x passes for jumps."""
-    if any(each.kind not in (LEVEL, JUMP) and each.evidence > _CLEAR for each in findings):
-        findings = [each for each in findings if each.kind is not JUMP]
-    return max(findings, key=lambda each: each.evidence, default=NOTHING)

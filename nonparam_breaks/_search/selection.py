@@ -55,10 +55,17 @@ def strongest(
     return _dropping(sorted(ranked[:most]), weakness)
 
 
+def weakest_nearby(weakness: Array) -> Array:
+    """Whether each break is weaker than both its neighbours.
+
+    Dropping one strengthens those, so they are judged again before they go too.
+    """
+    padded = np.pad(weakness, 1, constant_values=-np.inf)
+    return (weakness > padded[:-2]) & (weakness >= padded[2:])
+
+
 def _dropping(breaks: list[Break], weakness: Callable[[list[Break]], Array]) -> list[Break]:
-    """In each round, those weaker than both neighbours go. A weakness of -inf is none."""
+    """Drop the weakest, in rounds, until every weakness is -inf."""
     while breaks and np.isfinite(own := weakness(breaks)).any():
-        padded = np.pad(own, 1, constant_values=-np.inf)
-        weakest = (own > padded[:-2]) & (own >= padded[2:])
-        breaks = [found for found, drop in zip(breaks, weakest, strict=True) if not drop]
+        breaks = list(compress(breaks, ~weakest_nearby(own)))
     return breaks

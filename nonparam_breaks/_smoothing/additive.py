@@ -12,7 +12,7 @@ from nonparam_breaks._smoothing.ranks import quantile, quantile_cells
 from nonparam_breaks._smoothing.smoother import Smoother
 from nonparam_breaks._types import Array
 
-MAX_INTERACTING_COLUMNS = 10
+_MAX_INTERACTING_COLUMNS = 10
 _SWEEPS = 6
 _LINEAR_REACH = 20.0  # Robust standard deviations beyond which x gains no leverage.
 
@@ -90,7 +90,7 @@ def fit_additive(
             effect = np.abs(slopes) * design.std(axis=0)
             for term, values in chosen.items():
                 effect[[columns.index(j) for j in term.columns]] += term.at_rows(values).std()
-            leading = sorted(columns[i] for i in np.argsort(-effect)[:MAX_INTERACTING_COLUMNS])
+            leading = sorted(columns[i] for i in np.argsort(-effect)[:_MAX_INTERACTING_COLUMNS])
             known = {term.columns for term in [*chosen, *waiting] if term.cost > 4}
             pairs = _interacting_pairs(tamed(residual), {j: quarters(j) for j in leading})
             if sweep == 0:  # Plain products go first, or curves would bend to stand in for them.
@@ -108,7 +108,7 @@ def fit_additive(
                 step = term.smooth(working + term.at_rows(chosen[term])) - chosen[term]
             else:
                 step = term.smooth(working)
-                if not _follows_x(working, term.at_rows(step), term.cost):
+                if not _is_effect_of_x(working, term.at_rows(step), term.cost):
                     continue
                 waiting.remove(term)
             chosen[term] = chosen.get(term, 0.0) + step
@@ -131,7 +131,7 @@ def beats_chance(values: Array, fitted: Array, cost: float) -> bool:
     return (float(np.square(values).sum()) - left) * (len(values) - cost) > (2 * cost + 4) * left
 
 
-def _follows_x(values: Array, fitted: Array, cost: float) -> bool:
+def _is_effect_of_x(values: Array, fitted: Array, cost: float) -> bool:
     """Where x has seasons a term can fit a break, but not the changes from row to row."""
     if not beats_chance(values, fitted, cost):
         return False

@@ -69,7 +69,7 @@ def fit_robust(x: Array, y: Array, smoothing: Smoothing) -> Fit:
                 )
             curve, limit, smoothers[column] = _huber_curve(smoother, y)
             centre = smoother.at_rows(curve)
-            if not _follows_x((y - centre)[smoother.order]):
+            if not _keeps_sign((y - centre)[smoother.order]):
                 break
             rough = True
         level, terms = 0.0, [Term((column,), (smoother.knots,), curve)]
@@ -178,7 +178,7 @@ def _huber_curve(smoother: Smoother, y: Array) -> tuple[Array, Array, Smoother]:
     return curve, limit, smoother
 
 
-def _follows_x(ordered: Array) -> bool:
+def _keeps_sign(ordered: Array) -> bool:
     """Whether residuals in order of x keep their sign, as when bias outweighs the noise."""
     above = ordered > 0
     return np.count_nonzero(above[1:] != above[:-1]) < 0.45 * len(above) - len(above) ** 0.5

@@ -12,10 +12,11 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from nonparam_breaks._methods.scan.directions import Direction
+from nonparam_breaks._methods.scan.kinds import JUMP, LEVEL, SPREAD, SPREAD_JUMP, Kind
 from nonparam_breaks._noise.innovations import local_mean, usual_size, without_outliers
 from nonparam_breaks._scores.residuals import Residuals
 from nonparam_breaks._smoothing.ranks import quantile
-from nonparam_breaks._types import Array, Moment
+from nonparam_breaks._types import Array
 
 _MAX_VALUES = 1024  # A longer series is averaged in blocks,
 _MAX_BLOCK = 64  # but of no more rows than this.
@@ -23,27 +24,6 @@ _SHAPE_BLOCK = 4
 _SPREAD_BLOCK = 6
 _LEAST_JUMP = 1.7  # In standard deviations of the noise nearby.
 _LEAST_RATIO = 2.0
-
-
-class Kind(NamedTuple):
-    """`prior` is that of a break of this kind, and `wander` the odds that the channel wanders.
-
-    `shortest` is its shortest segment, in multiples of that for a jump.
-    """
-
-    name: str
-    moment: Moment
-    prior: float
-    wander: float
-    shortest: int
-
-
-LEVEL = Kind("level", "mean", 0.3, 3.0, 1)
-JUMP = Kind("jump", "mean", 0.025, 3.0, 1)
-SHAPE = Kind("shape", "mean", 0.7, 1.2, 3)
-SPREAD = Kind("spread", "variance", 0.25, 2.5, 3)
-SPREAD_JUMP = Kind("spread jump", "variance", 0.05, 2.5, 4)
-SPREAD_SHAPE = Kind("spread shape", "variance", 0.35, 1.0, 4)
 
 
 class Channel(NamedTuple):

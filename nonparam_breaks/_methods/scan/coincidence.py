@@ -10,16 +10,16 @@ from functools import cache
 import numpy as np
 from scipy.special import gammaln
 
-from nonparam_breaks._methods.scan.channels import JUMP, LEVEL, SPREAD, SPREAD_JUMP
-from nonparam_breaks._methods.scan.findings import NOTHING, ChannelSearch, Finding, Proposal
+from nonparam_breaks._methods.scan.alternatives import NOTHING, Alternative, Proposal
+from nonparam_breaks._methods.scan.channel_search import ChannelSearch
+from nonparam_breaks._methods.scan.kinds import JOINT, JUMP, LEVEL, SPREAD, SPREAD_JUMP
 from nonparam_breaks._methods.scan.limits import Limits
-from nonparam_breaks._noise.evidence import log_prior_amid
 from nonparam_breaks._noise.placement import Placer
+from nonparam_breaks._noise.step_search import log_prior_amid
 from nonparam_breaks._types import Array
 
 _MAX_BREAKS = 6
 _MIN_ROWS = 20
-_PRICE = 2.0  # Minus the log prior of this kind of break.
 _TWINS = {JUMP: LEVEL, SPREAD_JUMP: SPREAD}  # These see the same change, so count as one.
 
 
@@ -30,14 +30,14 @@ class Coincidence:
         self._gap = max(limits.min_length, limits.bursts.longest + 1, _MIN_ROWS)
         # A channel for large changes has nothing to add unless it has seen one.
         self._searches = [
-            s for s in searches if s.channel.kind not in _TWINS or len(s.candidates)
+            s for s in searches if s.channel.kind.ranked or len(s.candidates)
         ] or searches
         self._n = int(searches[0].channel.edges[-1])
         self._rows = np.arange(0, self._n + 1, max(min(s.channel.block for s in self._searches), 2))
         kinds = [_TWINS.get(search.channel.kind, search.channel.kind) for search in self._searches]
         self._groups = [[kind is each for each in kinds] for kind in dict.fromkeys(kinds)]
 
-    def finding(self) -> Finding:
+    def alternative(self) -> Alternative:
         """Propose under the noise as it is with no break and, if that moves, under white noise."""
         if len(self._groups) < 2 or self._n < 2 * self._gap:
             return NOTHING
@@ -61,7 +61,7 @@ class Coincidence:
             own = evidence - (max(self._weigh(others)[0], 0) if others else 0)
             return Proposal(own, self._rows[near[0] - 1 : near[-1] + 2], gain[near], white)
 
-        return Finding(evidence, lambda: [proposal(row) for row in sorted(rows)])
+        return Alternative(evidence, lambda: [proposal(row) for row in sorted(rows)], JOINT)
 
     def _forward(self, placers: list[Placer], most: int) -> list[int]:
         """Add the best row in turn, then move each given the others."""
@@ -102,7 +102,7 @@ class Coincidence:
         factors, noises = zip(*(search.evidence_at(rows) for search in self._searches), strict=True)
         parts = np.sort(np.logaddexp(0, self._by_group(factors)))
         variances, count, places = [noise.variance for noise in noises], len(rows), len(self._rows)
-        evidence = parts.sum() - _PRICE - np.log(count) if parts[-2] > 1 else -np.inf
+        evidence = parts.sum() + np.log(JOINT.prior / count) if parts[-2] > 1 else -np.inf
         evidence -= gammaln(places) - gammaln(count + 1) - gammaln(places - count)
         evidence += min(map(log_prior_amid, noises))
         if evidence > -3 * count - 5:

@@ -8,10 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from nonparam_breaks._methods.scan import channels
-from nonparam_breaks._methods.scan.channels import JUMP, LEVEL, SHAPE, SPREAD_SHAPE, Channel, Kind
+from nonparam_breaks._methods.scan.alternatives import Alternative
+from nonparam_breaks._methods.scan.channel_search import ChannelSearch
+from nonparam_breaks._methods.scan.channels import Channel
 from nonparam_breaks._methods.scan.coincidence import Coincidence
 from nonparam_breaks._methods.scan.directions import strongest_directions
-from nonparam_breaks._methods.scan.findings import ChannelSearch, Finding
+from nonparam_breaks._methods.scan.kinds import SHAPE, SPREAD_SHAPE, Kind
 from nonparam_breaks._methods.scan.limits import Limits
 from nonparam_breaks._noise.growth import steep_trend
 from nonparam_breaks._noise.innovations import WILD_ROWS, Predictor, winsorised, without_outliers
@@ -39,7 +41,7 @@ class Question(NamedTuple):
 
 
 class Scan:
-    """The channels of one stretch, whose rows are counted from its start.
+    """The `searches` of one stretch, one for each channel. Rows are counted from its start.
 
     Channels of the `calm` kinds are white noise in the rest of the series.
     """
@@ -47,41 +49,43 @@ class Scan:
     def __init__(
         self, residuals: Residuals, question: Question, calm: Collection[Kind] = ()
     ) -> None:
-        trend = steep_trend(residuals.values) if question.dependence == "auto" else 0.0
-        residuals = residuals._replace(values=residuals.values - trend)
-        self._calm, self._trending = calm, bool(np.any(trend))
-        self._residuals, self._question = residuals, question
+        _, dependence, limits, _ = self._question = question
+        trend = steep_trend(residuals.values) if dependence == "auto" else 0.0
+        self._residuals = residuals = residuals._replace(values=residuals.values - trend)
         self._tamed = winsorised(residuals.values / residuals.spread)
-
-    def searches(self) -> list[ChannelSearch]:
         noise, predictor, level = self._level_noise([])
         self._white = noise.white >= 0.5
-        if not self._white:
-            self._tamed = without_outliers(self._residuals.values / self._residuals.spread)[0]
+        if not self._white:  # Then an outlier is one that is far from its neighbours.
+            self._tamed = without_outliers(residuals.values / residuals.spread)[0]
             noise, predictor, level = self._level_noise([])
-        _, dependence, limits, _ = self._question
         # A weak break looks like faint wander, so only wander that is a tenth of the noise counts.
         wander = noise.wander * min(10 * noise.slow_part, 1)
-        searches = []
+        self.searches = []
         for channel in self._channels(predictor, self._tamed - level):
-            odds = 1 if channel.kind in (LEVEL, JUMP) else 1 + (_CONTAGION - 1) * wander
+            odds = 1 if channel.kind.is_level else 1 + (_CONTAGION - 1) * wander
             odds *= channel.share ** (1 - wander / 2)  # Wander is less choosy of its shape.
-            odds *= _TRENDING if self._trending else _CALM if channel.kind in self._calm else 1
+            odds *= _TRENDING if np.any(trend) else _CALM if channel.kind in calm else 1
             if len(channel.values) >= 4:
-                searches.append(ChannelSearch(channel, dependence, limits, odds))
-        return searches
+                self.searches.append(ChannelSearch(channel, dependence, limits, odds))
 
-    def weigh(self, searches: list[ChannelSearch]) -> list[Finding]:
-        """The terms of the Bayes factor for a break."""
+    def alternatives(self, moment: Moment = "both") -> list[Alternative]:
+        """The terms of the Bayes factor for a break, in the channels that watch `moment`."""
+        searches = [each for each in self.searches if moment in (each.channel.kind.moment, "both")]
         alone, bar = [], 0.0
         for search in sorted(searches, key=lambda search: -search.clearest):
-            if search.clearest >= bar:  # Else it cannot rival a decisive finding, and can wait.
-                alone.append(finding := search.finding)
-                if finding.evidence > _DECISIVE and not np.any(search.channel.least):
+            # A far fainter channel cannot rival a decisive one. The parts will be scanned anew.
+            if search.clearest >= bar:
+                alone.append(search.alternative)
+                if alone[-1].evidence > _DECISIVE and search.channel.kind.ranked:
                     bar = max(bar, search.clearest / 3)
-        if not alone or max(finding.evidence for finding in alone) > _DECISIVE:
+        if not alone or max(each.evidence for each in alone) > _DECISIVE:
             return alone
-        return [*alone, Coincidence(searches, self._question.limits).finding()]
+        return [*alone, Coincidence(searches, self._question.limits).alternative()]
+
+    def wandering(self) -> dict[Kind, bool]:
+        """Whether each ranked channel is other than white noise, if it has no break."""
+        ranked = [each for each in self.searches if each.channel.kind.ranked]
+        return {each.channel.kind: each.steps.null.noise.white < 0.5 for each in ranked}
 
     def predictable(self, breaks: list[int]) -> Array:
         """The part of y that the past of its noise predicts, if it has these breaks."""

@@ -10,8 +10,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import ndtri
 
-from nonparam_breaks._scores.contrasts import side_sums, square_dispersion
 from nonparam_breaks._scores.ranks import CELLS, Scores
+from nonparam_breaks._search.location.cells import side_sums, square_dispersion
 from nonparam_breaks._search.location.likelihood import Side
 from nonparam_breaks._types import Array
 

@@ -4,8 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from nonparam_breaks._scores.contrasts import compare, side_sums, square_dispersion, surprise
 from nonparam_breaks._scores.ranks import CELLS, Scores
+from nonparam_breaks._search.location.cells import (
+    bartlett_squares,
+    side_sums,
+    square_dispersion,
+    surprise,
+    welch_squares,
+)
 from nonparam_breaks._smoothing.ranks import normal_scores
 from nonparam_breaks._types import Array, Moment
 
@@ -39,9 +45,13 @@ def _surprise(scores: Scores, split: int, moment: str) -> float:
     n, terms = len(scores.z), []
     side, dispersion = CELLS * (np.arange(n) >= split), square_dispersion(scores.z)
     for axis in scores.cells or [np.zeros(n, dtype=np.int16)]:
-        sums = side_sums(scores.z, axis + side)
-        merged = np.einsum("isc,krc->isrk", sums, _MERGE)
-        statistic, df = compare(merged[:, 0], merged[:, 1], dispersion, moment).any_shape()
-        df = np.maximum(df, 1)
-        terms.append(surprise(np.maximum(statistic[0], df + 1), df))
+        left, right = np.einsum("isc,krc->sirk", side_sums(scores.z, axis + side), _MERGE)
+        squares = (
+            welch_squares(left, right)
+            if moment == "mean"
+            else bartlett_squares(left, right, dispersion)
+        )
+        shared = (left[0] > 0) & (right[0] > 0)
+        statistic, df = (squares * shared).sum(axis=0), np.maximum(shared.sum(axis=0), 1)
+        terms.append(surprise(np.maximum(statistic, df + 1), df))
     return float(np.logaddexp.reduce(np.ravel(terms)) - np.log(np.size(terms)))

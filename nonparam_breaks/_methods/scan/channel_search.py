@@ -2,59 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import cache, cached_property
 from itertools import compress, pairwise
-from typing import NamedTuple
 
 import numpy as np
 
 from nonparam_breaks._methods.evidence import quantiles
-from nonparam_breaks._methods.scan.channels import JUMP, LEVEL, Channel, Kind
+from nonparam_breaks._methods.scan.alternatives import NOTHING, Alternative, Proposal
+from nonparam_breaks._methods.scan.channels import Channel
 from nonparam_breaks._methods.scan.intervals import candidates
 from nonparam_breaks._methods.scan.limits import SHORTEST, Limits
-from nonparam_breaks._noise.evidence import Option, StepSearch
 from nonparam_breaks._noise.placement import MAX_STEPS, Rules
 from nonparam_breaks._noise.spectra import Noise, spectra
+from nonparam_breaks._noise.step_search import StepSearch, StepSet
 from nonparam_breaks._noise.steps import NO_STEPS, StepModel
 from nonparam_breaks._types import Array, Dependence
 
 _WANDERING_SHARE = 0.35  # The prior of a straight line.
 _PIECE_STEPS = MAX_STEPS // 3
-
-
-class Proposal(NamedTuple):
-    """A break: its log Bayes factor, and the log posterior of all but the first and last `rows`.
-
-    `white` describes the noise around it.
-    """
-
-    evidence: float
-    rows: Array
-    log_posterior: Array
-    white: bool
-
-    def span(self, tail: float = 0.025) -> tuple[int, int, int]:
-        """The median row, between bounds that leave `tail` at each end."""
-        low, middle, high = 1 + quantiles(self.log_posterior, tail)
-        return int(self.rows[low - 1]) + 1, int(self.rows[middle]), int(self.rows[high + 1]) - 1
-
-    def shifted(self, origin: int) -> Proposal:
-        return self._replace(rows=self.rows + origin)
-
-
-class Finding(NamedTuple):
-    """A term of the overall Bayes factor, as a logarithm, and a way to list its breaks.
-
-    `kind` is None if several channels found them together.
-    """
-
-    evidence: float
-    proposals: Callable[[], list[Proposal]]
-    kind: Kind | None = None
-
-
-NOTHING = Finding(-np.inf, list)
 
 
 class ChannelSearch:
@@ -69,7 +34,7 @@ class ChannelSearch:
         self._rules = Rules(NO_STEPS, max(-(-rows // channel.block), 2), least)
         self.candidates, self.clearest = candidates(channel.values, self._rules.spacing, least)
         self._is_faint = self.clearest < 2 * np.log(len(least) / channel.share) + 2
-        if self._is_faint and np.any(channel.least):  # Such a channel is only for what is clear.
+        if self._is_faint and not channel.kind.ranked:  # Such a channel is only for what is clear.
             self.candidates = NO_STEPS
 
     @cached_property
@@ -80,7 +45,7 @@ class ChannelSearch:
         return StepSearch(model, self._rules)
 
     @cached_property
-    def finding(self) -> Finding:
+    def alternative(self) -> Alternative:
         if not len(self.candidates):
             return NOTHING
         if len(self.candidates) > MAX_STEPS:
@@ -105,7 +70,7 @@ class ChannelSearch:
         share = self.channel.share
         return float(np.log(share + noise.wander * max(_WANDERING_SHARE - share, 0)))
 
-    def _faint(self) -> Finding | None:
+    def _faint(self) -> Alternative | None:
         """Most channels are white noise with no clear step, and need no search."""
         edges, length, share = self.channel.edges, self._limits.min_length, self.channel.share
         if not self._is_faint or self.steps.null.noise.white < 0.5:
@@ -121,9 +86,9 @@ class ChannelSearch:
         proposal = Proposal(
             evidence, edges[first - 1 : last + 2], squares[first : last + 1] / 2, True
         )
-        return Finding(evidence, lambda: [proposal], self.channel.kind)
+        return Alternative(evidence, lambda: [proposal], self.channel.kind)
 
-    def _whole(self) -> Finding:
+    def _whole(self) -> Alternative:
         if not len(self.candidates):
             return NOTHING
         search, option = self.steps, self.steps.best(self.candidates[:MAX_STEPS])
@@ -147,19 +112,19 @@ class ChannelSearch:
         evidence = option.evidence + prior
         if not lasting.all():
             evidence = min(evidence, max(proposal.evidence for proposal in proposals()))
-        return Finding(evidence, proposals, self.channel.kind)
+        return Alternative(evidence, proposals, self.channel.kind)
 
-    def _lasting(self, option: Option) -> Array:
+    def _lasting(self, option: StepSet) -> Array:
         edges = self.channel.edges
         spans = np.array([edges[first + quantiles(gain)] for first, gain in option.profiles])
         sizes, bursts = option.fit.sizes[option.is_free], self._limits.bursts
         lasting = self._limits.lasting(spans, sizes, int(edges[-1]))
-        if bursts.longest and self.channel.kind in (LEVEL, JUMP):
+        if bursts.longest and self.channel.kind.is_level:
             steps = zip(option.free, sizes, strict=True)
             lasting &= [not bursts.fade(self.channel.values, edges, *step) for step in steps]
         return lasting
 
-    def _piece(self, start: int, stop: int) -> Finding:
+    def _piece(self, start: int, stop: int) -> Alternative:
         channel, origin = self.channel, int(self.channel.edges[start])
         piece = channel._replace(
             values=channel.values[start:stop],
@@ -173,9 +138,9 @@ class ChannelSearch:
         )
 
 
-def _together(pieces: list[Finding]) -> Finding:
+def _together(pieces: list[Alternative]) -> Alternative:
     pieces = [piece for piece in pieces if piece.evidence > 0]
     evidence = sum(piece.evidence for piece in pieces)
-    return Finding(
+    return Alternative(
         evidence, lambda: [each for p in pieces for each in p.proposals()], pieces[0].kind
     )

@@ -24,7 +24,7 @@ _PLAIN_SQUARE, _PLAIN_EACH = 60.0, 6.0  # A chi-square, and a log Bayes factor.
 _MAX_REFITS = 12
 
 
-class Option(NamedTuple):
+class StepSet(NamedTuple):
     """A fit, which of its steps are free, and their log Bayes factor against none."""
 
     fit: StepFit
@@ -67,7 +67,7 @@ class StepSearch:
         places = np.exp(np.maximum(squares - top, -80) / 2).sum() / self.model.n
         return float((top - np.log1p(top) - 1) / 2 + np.log(places) - _SCALE_PRICE), squares
 
-    def best(self, candidates: Array) -> Option | None:
+    def best(self, candidates: Array) -> StepSet | None:
         """Steps and noise can each explain the other, so climb from both extremes.
 
         One start is white noise between the `candidates`; the other, the noise with no step.
@@ -85,7 +85,7 @@ class StepSearch:
             best = self._best_part(option, best)
         return best
 
-    def own_evidence(self, option: Option) -> Array:
+    def own_evidence(self, option: StepSet) -> Array:
         """The log Bayes factor for each step, against the others alone.
 
         With few steps the noise is refitted without each; with many, one hardly changes it.
@@ -117,7 +117,7 @@ class StepSearch:
         prior = np.logaddexp(nil + np.log(0.4), real + np.log(0.6)).sum()
         return self._vetoed(fit.log_likelihood - self.null.log_likelihood + prior, fit), fit.noise
 
-    def _climb(self, free: Array, variance: Array) -> Option | None:
+    def _climb(self, free: Array, variance: Array) -> StepSet | None:
         """Alternate between choosing the steps and refitting the spectrum."""
         fit = None
         for _ in range(4):
@@ -134,7 +134,7 @@ class StepSearch:
         assert fit is not None
         return self._weigh(fit, free, Placer(self.model, self.rules, variance))
 
-    def _best_part(self, option: Option, best: Option | None) -> Option | None:
+    def _best_part(self, option: StepSet, best: StepSet | None) -> StepSet | None:
         """Drop steps, the weakest first, and give the noise back what they had taken from it."""
         while True:
             sizes, count = np.abs(option.fit.sizes[option.is_free]), len(option.free)
@@ -149,11 +149,11 @@ class StepSearch:
             placer = Placer(self.model, self.rules, option.fit.noise.variance)
             option = self._keeping(option, placer.moved(np.sort(strongest)))
 
-    def _keeping(self, option: Option, free: Array) -> Option:
+    def _keeping(self, option: StepSet, free: Array) -> StepSet:
         fit = self.model.fit(self.rules.join(free)[0], option.fit.noise.variance)
         return self._weigh(fit, free, Placer(self.model, self.rules, fit.noise.variance))
 
-    def _weigh(self, fit: StepFit, free: Array, placer: Placer) -> Option:
+    def _weigh(self, fit: StepFit, free: Array, placer: Placer) -> StepSet:
         """Add the priors on the number, places and sizes of the steps."""
         count, n, is_free = len(free), self.model.n, self.rules.join(free)[1]
         evidence = fit.log_likelihood - self.null.log_likelihood - _COUNT_POWER * np.log(count)
@@ -163,7 +163,7 @@ class StepSearch:
         profiles = placer.profiles(free)
         for _, gain in profiles:  # The number of places that are about as good.
             evidence += np.log(np.exp(np.maximum(gain - gain.max(), -40)).sum())
-        return Option(fit, is_free, self._vetoed(evidence, fit), profiles)
+        return StepSet(fit, is_free, self._vetoed(evidence, fit), profiles)
 
     def _vetoed(self, evidence: float, fit: StepFit) -> float:
         """Less whatever heavy tails, or bursts of volatility, explain as well as the steps do."""

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
 from nonparam_breaks._methods.evidence import Evidence
-from nonparam_breaks._methods.scan.channels import JUMP, LEVEL, SPREAD_JUMP, Kind
-from nonparam_breaks._methods.scan.findings import Proposal
+from nonparam_breaks._methods.scan.alternatives import Proposal
+from nonparam_breaks._methods.scan.kinds import Kind
 from nonparam_breaks._scores.series import Series
 from nonparam_breaks._search.location.locator import locate
 from nonparam_breaks._search.records import Location
+from nonparam_breaks._search.selection import weakest_nearby
 from nonparam_breaks._types import Moment
 
 
@@ -24,7 +26,7 @@ class Candidate:
     """
 
     proposal: Proposal
-    kind: Kind | None
+    kind: Kind
     evidence: Evidence
     series: Series
     location: Location
@@ -41,14 +43,12 @@ def settled(
         for _ in range(2):
             candidates = _sweep(candidates, n, moment, min_length)
         # Ranks allow for x already. A jump may be a run of rows at which the curve is poorly known.
-        if len(candidates) == 1 and candidates[0].kind not in (JUMP, SPREAD_JUMP):
+        if len(candidates) == 1 and candidates[0].kind.ranked:
             break
-        support = np.array([np.inf, *(each.support for each in candidates), np.inf])
-        own = support[1:-1]
-        weak = (own < 0) & (own < support[:-2]) & (own <= support[2:])
-        if not weak.any():
+        support = np.array([each.support for each in candidates])
+        if not (weak := (support < 0) & weakest_nearby(-support)).any():
             break
-        candidates = [each for each, drop in zip(candidates, weak, strict=True) if not drop]
+        candidates = list(compress(candidates, ~weak))
     return candidates
 
 
@@ -67,7 +67,9 @@ def _refine(each: Candidate, start: int, stop: int, moment: Moment, gap: int) ->
     """Place it by every aspect of the change, as far as the noise lets the locator be trusted."""
     white, (low, at, high) = each.proposal.white, each.proposal.span()
     first, last = low, high
-    if white and each.kind is not JUMP:  # The channel may have caught only a part of the change.
+    # Ranks would blur the date of a large jump, and wander would mislead them about a level.
+    keeps_date = each.kind.is_level and not (white and each.kind.ranked)
+    if white and not keeps_date:  # The channel may have caught only a part of the change.
         first, _, last = each.proposal.span(1e-4)
         leeway = 500 + 5 * (high - low)
         first = max(min(first, (start + at) // 2), at - leeway)
@@ -80,7 +82,7 @@ def _refine(each: Candidate, start: int, stop: int, moment: Moment, gap: int) ->
     if first <= each.location.position <= last and moved <= 0.1 * (stop - start):
         return
     found, surprise = locate(each.series, start, at, stop, moment, (first, last))
-    if each.kind is JUMP or (each.kind is LEVEL and not white):
+    if keeps_date:
         found = Location(at, low, high, "both" if found.moment == "both" else "mean")
     elif not white and found.high - found.low > 5:
         found = found._replace(low=low, high=high)
