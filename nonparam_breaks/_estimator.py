@@ -16,7 +16,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from nonparam_breaks._fit import run_fit
 from nonparam_breaks._input.columns import as_table, read_response
 from nonparam_breaks._input.parameters import check_detector, check_position
-from nonparam_breaks._input.sample import read_sample, require_finite
+from nonparam_breaks._input.sample import require_finite
 from nonparam_breaks._input.time_index import lone_table, row_labels
 from nonparam_breaks._results import storage
 from nonparam_breaks._results.cautions import ReliabilityWarning
@@ -157,7 +157,7 @@ default="epanechnikov"
 
     def fit(self, X: Any, y: Any) -> ConditionalMomentBreakDetector:
         """Find the breaks in the relation of `y`, one column, to `X`: an array, a frame or None."""
-        for caution in self._fit(X, y)._findings.cautions:
+        for caution in fit_quietly(self, X, y)._findings.cautions:
             warnings.warn(caution, ReliabilityWarning, stacklevel=2)
         return self
 
@@ -255,15 +255,6 @@ default="epanechnikov"
 
         return SktimeBreakDetector(clone(self), response=response, lags=lags)
 
-    def _fit(self, X: Any, y: Any, lags: tuple[int, ...] = ()) -> ConditionalMomentBreakDetector:
-        check_detector(parameters := self.get_params())
-        table = None if X is None else as_table(X)
-        sample = read_sample(table, y, self.covariates, self.nan_policy, self.time)
-        findings = run_fit(sample, parameters, lags)
-        validate_data(self, np.empty((1, 0)) if X is None else table, skip_check_array=True)
-        self._publish(findings)
-        return self
-
     def _publish(self, findings: Findings) -> None:
         self._findings = findings
         self.change_points_ = findings.breaks["position"].copy()
@@ -323,3 +314,15 @@ default="epanechnikov"
         self.__dict__.update(vars(ConditionalMomentBreakDetector()), **state)
         if "_findings" in state:
             self._publish(storage.from_plain(state["_findings"]))
+
+
+def fit_quietly(
+    detector: ConditionalMomentBreakDetector, X: Any, y: Any, lags: tuple[int, ...] = ()
+) -> ConditionalMomentBreakDetector:
+    """Fit it, and leave its cautions to the caller. A lone series may have `lags`."""
+    check_detector(parameters := detector.get_params())
+    table = None if X is None else as_table(X)
+    findings = run_fit(table, y, parameters, lags)
+    validate_data(detector, np.empty((1, 0)) if X is None else table, skip_check_array=True)
+    detector._publish(findings)
+    return detector

@@ -8,7 +8,7 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from nonparam_breaks._input.parameters import as_days
-from nonparam_breaks._input.sample import Sample
+from nonparam_breaks._input.sample import Sample, read_sample
 from nonparam_breaks._input.time_index import in_days
 from nonparam_breaks._noise.cycles import Clock
 from nonparam_breaks._results.findings import Findings, describe
@@ -22,10 +22,12 @@ from nonparam_breaks._smoothing.interactions import boosted, has_interactions
 from nonparam_breaks._types import Array
 
 
-def run_fit(sample: Sample, parameters: dict[str, Any], lags: tuple[int, ...] = ()) -> Findings:
+def run_fit(table: Any, y: Any, parameters: dict[str, Any], lags: tuple[int, ...] = ()) -> Findings:
     """`parameters` are the estimator's. A lone series may also be conditioned on its own `lags`."""
+    sample = read_sample(table, y, *(parameters[k] for k in ("covariates", "nan_policy", "time")))
     (x, y), rows = sample.standardised(), sample.complete_rows()
-    local, elapsed = (_days(sample, rows, local) for local in (True, False))
+    duration = as_days(parameters["min_segment_length"])
+    elapsed = _days(sample, rows, local=False) if duration else None
     settings = Settings(
         method=parameters["method"],
         moment=parameters["moment"],
@@ -40,7 +42,7 @@ def run_fit(sample: Sample, parameters: dict[str, Any], lags: tuple[int, ...] = 
         trees, column = boosted(x, y)
         series = series.with_x(np.column_stack([x, column]))
 
-    clock = Clock(rows, local)
+    clock = Clock(rows, _days(sample, rows, local=True))
     if parameters["verbose"]:
         with tqdm(desc="Finding breaks", total=len(y), bar_format="{l_bar}{bar}| {elapsed}") as bar:
             found = detect(series, clock, settings, bar.update)
@@ -48,7 +50,7 @@ def run_fit(sample: Sample, parameters: dict[str, Any], lags: tuple[int, ...] = 
         found = detect(series, clock, settings)
 
     regimes, breaks = Regimes(series.x, y, smoothing, list(sample.categories)), found.breaks
-    if elapsed is not None and (duration := as_days(parameters["min_segment_length"])):
+    if elapsed is not None:
         breaks = selection.lasting(breaks, regimes, elapsed, duration)
     min_change = parameters["min_change"] / sample.y_units[1]
     breaks = selection.strongest(breaks, regimes, min_change, parameters["max_breaks"])

@@ -18,7 +18,6 @@ from nonparam_breaks._estimator import ConditionalMomentBreakDetector
 from nonparam_breaks._fit import run_fit
 from nonparam_breaks._input.panel import Panel
 from nonparam_breaks._input.parameters import check_detector
-from nonparam_breaks._input.sample import read_sample
 from nonparam_breaks._results.cautions import ReliabilityWarning
 from nonparam_breaks._results.findings import no_breaks
 from nonparam_breaks._results.tables import breaks_table
@@ -135,13 +134,12 @@ def detect_many(
 
 def _detect_one(parameters: dict[str, Any], X: pd.DataFrame, y: pd.Series) -> _Outcome:
     try:
-        sample = read_sample(X, y, *(parameters[k] for k in ("covariates", "nan_policy", "time")))
-        findings = run_fit(sample, parameters)
+        findings = run_fit(X, y, parameters)
     except Exception as error:  # Whatever is wrong with one series, the others still count.
         return _Outcome(np.nan, error=f"{type(error).__name__}: {error}")
     pvalue = findings.pvalue if len(findings.tests["pvalue"]) else np.nan
     warning = " ".join(findings.cautions) or None
-    return _Outcome(pvalue, breaks_table(findings.breaks, sample.index), warning)
+    return _Outcome(pvalue, breaks_table(findings.breaks, findings.sample.index), warning)
 
 
 def _report_failures(outcomes: list[_Outcome], keys: pd.DataFrame) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,9 +11,9 @@ import pandas as pd
 from sklearn.base import clone
 from sktime.detection.base import BaseDetector
 
-from nonparam_breaks._estimator import ConditionalMomentBreakDetector
-from nonparam_breaks._input.columns import as_table, is_polars, pandas_frame, select_columns
-from nonparam_breaks._input.parameters import is_integer
+from nonparam_breaks._estimator import ConditionalMomentBreakDetector, fit_quietly
+from nonparam_breaks._input.parameters import as_lags
+from nonparam_breaks._input.response_column import as_frame, parted
 from nonparam_breaks._results.cautions import ReliabilityWarning
 from nonparam_breaks._results.findings import Findings, findings_of
 from nonparam_breaks._results.labelling import positional_labels
@@ -172,14 +172,7 @@ class SktimeBreakDetector(BaseDetector):
 
     def _check_X(self, X: Any) -> pd.DataFrame:
         """sktime's check refuses lists and text columns, and its errors give no remedy."""
-        if is_polars(X):
-            return pandas_frame(as_table(X.to_frame() if hasattr(X, "to_frame") else X))
-        if isinstance(X, pd.Series) or np.ndim(X) == 1:
-            X = pd.DataFrame(X)
-        frame = pd.DataFrame(as_table(X))
-        if isinstance(frame.index, pd.MultiIndex):
-            raise ValueError("X has a MultiIndex, as for a panel. For many series use detect_many.")
-        return frame
+        return as_frame(X)
 
     def _fit(self, X: pd.DataFrame) -> SktimeBreakDetector:
         self.estimator_ = self._fitted(X)
@@ -195,19 +188,9 @@ class SktimeBreakDetector(BaseDetector):
 
     def _fitted(self, frame: pd.DataFrame, earlier: Any = None) -> ConditionalMomentBreakDetector:
         """A detector whose X is the frame less its response, after the rows of an `earlier` one."""
-        detector, lags = self._detector(), self._lag_list()
-        time = [] if detector.time is None else select_columns(frame, [detector.time], "time")
-        position = self._response_position(frame, time)
-        X, y = frame.iloc[:, np.arange(frame.shape[1]) != position], frame.iloc[:, position]
-        lone = X.shape[1] == len(time)
-        if lone and detector.covariates is not None:
-            raise ValueError("A single series has no covariates to choose. Use lags= instead.")
-        if detector.covariates is not None:
-            if position in (chosen := select_columns(frame, detector.covariates)):
-                raise ValueError(f"covariates includes the response, {y.name!r}. Leave it out.")
-            detector.covariates = [j - (j > position) for j in chosen]
-        if time:
-            detector.time = time[0] - (time[0] > position)
+        detector, lags = self._detector(), as_lags(self.lags)
+        parts = parted(frame, self.response, detector.covariates, detector.time)
+        X, y, detector.covariates, detector.time = parts
         if earlier is not None:
             if list(X.columns) != list(getattr(earlier, "feature_names_in_", X.columns)) or (
                 X.shape[1] != earlier.n_features_in_
@@ -216,7 +199,7 @@ class SktimeBreakDetector(BaseDetector):
             X, y = extended(findings_of(earlier).sample, X, y)
         if len({type(name) for name in X.columns}) > 1:  # scikit-learn refuses mixed names.
             X = X.rename(columns=str)
-        return detector._fit(X if X.shape[1] else None, y, tuple(lags) if lone else ())
+        return fit_quietly(detector, X if X.shape[1] else None, y, lags if parts.is_lone else ())
 
     def _labels(self, points: pd.DataFrame, X: Any) -> pd.DataFrame:
         labels = positional_labels(points["ilocs"].to_numpy(), len(X))
@@ -224,26 +207,6 @@ class SktimeBreakDetector(BaseDetector):
 
     def _detector(self) -> ConditionalMomentBreakDetector:
         return ConditionalMomentBreakDetector() if self.estimator is None else clone(self.estimator)
-
-    def _response_position(self, X: pd.DataFrame, time: list[int]) -> int:
-        if self.response is not None:
-            if (position := select_columns(X, [self.response], "response")[0]) in time:
-                raise ValueError("response and time must be different columns.")
-            return position
-        if len(others := [j for j in range(X.shape[1]) if j not in time]) != 1:
-            raise ValueError(
-                f"X has several columns, {list(X.columns)[:20]}. Say which is y with "
-                "to_sktime(response=...)."
-            )
-        return others[0]
-
-    def _lag_list(self) -> list[int]:
-        lags: Any = self.lags
-        if is_integer(lags) and lags >= 0:
-            return list(range(1, lags + 1))
-        if isinstance(lags, Iterable) and all(is_integer(lag) and lag > 0 for lag in lags):
-            return sorted(set(lags))
-        raise ValueError(f"lags must be a count, or a list of positive integers; got {lags!r}.")
 
 
 def _points(positions: Array) -> pd.DataFrame:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import datetime
 import re
 import warnings
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from numbers import Integral, Real
 from typing import Any
 
@@ -34,6 +34,15 @@ def as_days(value: object) -> float:
     except ValueError:
         return 0.0
     return 0.0 if pd.isna(duration) else duration / pd.Timedelta(days=1)
+
+
+def as_lags(value: Any) -> tuple[int, ...]:
+    """A count k means 1 to k."""
+    if is_integer(value) and value >= 0:
+        return tuple(range(1, value + 1))
+    if isinstance(value, Iterable) and all(is_integer(lag) and lag > 0 for lag in value):
+        return tuple(sorted(set(value)))
+    raise ValueError(f"lags must be a count, or a list of positive integers; got {value!r}.")
 
 
 def _is_between(value: Any, low: float, high: float) -> bool:
