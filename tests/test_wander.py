@@ -7,6 +7,7 @@ from scipy.signal import lfilter
 from series import after, alarm_rate, ar, curve, fit, fits, mean_f1
 
 from nonparam_breaks import ConditionalMomentBreakDetector
+from nonparam_breaks.datasets import make_single_break
 from nonparam_breaks.metrics import f1_score
 
 T = np.arange(1000)
@@ -38,6 +39,11 @@ def test_wander_is_no_break_but_a_step_amid_it_is(name):
     noise, step = WANDER[name]
     assert alarm_rate(with_x(noise), runs=30) <= 0.17
     assert mean_f1(with_x(lambda rng: noise(rng) + step * after(400)), [400], runs=12) >= 0.8
+
+
+def test_clipping_skewed_noise_makes_no_wander_to_hide_a_break_in():
+    series = [make_single_break(2000, noise="power_law", random_state=seed) for seed in range(20)]
+    assert np.mean([f1_score(truth, fit(X, y).change_points_) for X, y, truth in series]) >= 0.85
 
 
 def test_storms_are_noise():

@@ -52,26 +52,28 @@ class Predictor:
         )
 
 
-def without_outliers(values: Array, wild_rows: int = WILD_ROWS) -> tuple[Array, int]:
+def without_outliers(
+    values: Array, wild_rows: int = WILD_ROWS, one_limit: bool = False
+) -> tuple[Array, int]:
     """Pull short runs of wild values towards the running median, which steps pass whole.
 
     Where wild values are common, so are longer runs of them. The longest taken out is returned.
+    What is wild follows the spread nearby, unless `one_limit` is asked for: skewed noise clipped
+    at a moving limit has a moving mean, which would pass for wander.
     """
-    tamed = _clipped(values, wild_rows)
+
+    def clipped(rows: int) -> Array:
+        middle = running_median(values, 2 * rows + 1)
+        usual = usual_size(np.abs(values - middle))
+        limit = _OUTLIER_LIMIT * (quantile(usual, 0.5) if one_limit else usual)
+        return np.clip(values, middle - limit, middle + limit)
+
+    tamed = clipped(wild_rows)
     share = max((values > tamed).mean(), (values < tamed).mean())
     runs = np.arange(wild_rows, wild_rows + 22)
-    longest = int(
-        runs[
-            (len(values) * bdtrc(runs, 2 * runs + 1, share) < 0.02).argmax() if share < 0.2 else -1
-        ]
-    )
-    return (tamed if longest == wild_rows else _clipped(values, longest)), longest
-
-
-def _clipped(values: Array, wild_rows: int) -> Array:
-    middle = running_median(values, 2 * wild_rows + 1)
-    limit = _OUTLIER_LIMIT * usual_size(np.abs(values - middle))
-    return np.clip(values, middle - limit, middle + limit)
+    unlikely = len(values) * bdtrc(runs, 2 * runs + 1, share) < 0.02  # To fill half a window.
+    longest = int(runs[unlikely.argmax() if share < 0.2 else -1])
+    return (tamed if longest == wild_rows else clipped(longest)), longest
 
 
 def winsorised(values: Array) -> Array:

@@ -56,7 +56,7 @@ class Scan:
         noise, predictor, level = self._level_noise([])
         self._white = noise.white >= 0.5
         if not self._white:  # Then an outlier is one that is far from its neighbours.
-            self._tamed = without_outliers(residuals.values / residuals.spread)[0]
+            self._tamed = without_outliers(residuals.values / residuals.spread, one_limit=True)[0]
             noise, predictor, level = self._level_noise([])
         # A weak break looks like faint wander, so only wander that is a tenth of the noise counts.
         wander = noise.wander * min(10 * noise.slow_part, 1)
