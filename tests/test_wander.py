@@ -46,6 +46,14 @@ def test_clipping_skewed_noise_makes_no_wander_to_hide_a_break_in():
     assert np.mean([f1_score(truth, fit(X, y).change_points_) for X, y, truth in series]) >= 0.85
 
 
+def test_rare_values_of_a_persistent_x_make_no_jumps_in_smooth_noise():
+    def make(rng):
+        x = ar(rng, 0.95)
+        return x, 2 * x + 0.05 * lfilter([1], [1, -1.6, 0.63], white(rng))
+
+    assert np.mean([found.pvalue_ < 0.001 for found in fits(make, 20)]) <= 0.05
+
+
 def test_storms_are_noise():
     def storms(rng):
         rain = rng.exponential(8, 1000) * (rng.random(1000) < 0.02)

@@ -55,10 +55,17 @@ def level_channel(values: Array, block: int | None = None) -> Channel:
 
 
 def jump_channel(residuals: Residuals, wild_rows: int) -> Channel:
-    """Where x is so rare that the curve leaves its usual range, the curve is poorly known."""
+    """Where x is so rare that the curve leaves its usual range, the curve is poorly known.
+
+    There the residuals are drawn, by as much as it may be off, towards those of nearby rows.
+    """
     values, centre = residuals.values, residuals.centre
     doubt = np.abs(centre - centre.clip(quantile(centre, 0.03), quantile(centre, 0.97)))
-    tamed, wild_rows = without_outliers(values - values.clip(-doubt, doubt), wild_rows)
+    if doubt.any():
+        rare, usual = np.flatnonzero(doubt), np.flatnonzero(doubt == 0)
+        away, values = values[rare] - np.interp(rare, usual, values[usual]), values.copy()
+        values[rare] -= away.clip(-doubt[rare], doubt[rare])
+    tamed, wild_rows = without_outliers(values, wild_rows)
     _, values, edges, *_ = level_channel(tamed, 1)
     noise = usual_size(np.abs(np.diff(values, prepend=values[1]))) * np.sqrt(np.pi) / 2
     return Channel(JUMP, values, edges, least=_LEAST_JUMP * noise, shortest=wild_rows + 1)
