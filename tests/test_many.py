@@ -67,7 +67,7 @@ def test_mistakes_common_to_all_series_raise():
     with pytest.raises(ValueError, match=r"Every series failed.*'day'.*time="):
         detect_many(panel(), group="shop", response="sales")
     with pytest.raises(ValueError, match=r"Every series failed.*newest first"):
-        detect_many(panel().assign(day=lambda data: -data["day"].dt.dayofyear), **ROLES)
+        detect_many(panel().assign(day=lambda data: -data.groupby("day").ngroup()), **ROLES)
     with pytest.warns(ReliabilityWarning, match="'note'.* never varies"):
         detect_many(panel(1, 1).assign(note="text"), **ROLES)
 

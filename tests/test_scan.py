@@ -5,6 +5,7 @@ import pytest
 from series import after, alarm_rate, ar, curve, fit, fits, garch, mean_f1
 
 from nonparam_breaks import ReliabilityWarning
+from nonparam_breaks.datasets import make_multiple_breaks
 
 T = np.arange(1000)
 
@@ -106,6 +107,14 @@ def test_an_episode_and_many_breaks():
     assert mean_f1(episode, [450, 550]) >= 0.9
     stairs = model(white, lambda rng, x: 3 * (T // 100) + white(rng))
     assert mean_f1(stairs, range(100, 1000, 100), runs=5) >= 0.95
+
+
+def test_changes_of_shape_are_counted_right_when_x_is_persistent():
+    wrong = 0
+    for seed in range(30):
+        X, y, truth = make_multiple_breaks(2000, covariate="tar", random_state=seed)
+        wrong += len(fit(X, y).change_points_) != len(truth)
+    assert wrong <= 3
 
 
 def test_a_bent_curve_on_a_discrete_x_does_not_hide_a_break(method):

@@ -11,6 +11,8 @@ import numpy as np
 from nonparam_breaks._methods.evidence import Evidence
 from nonparam_breaks._methods.scan.alternatives import Proposal
 from nonparam_breaks._methods.scan.kinds import Kind
+from nonparam_breaks._noise.spectra import spectra
+from nonparam_breaks._noise.steps import cosines
 from nonparam_breaks._scores.series import Series
 from nonparam_breaks._search.location.locator import locate
 from nonparam_breaks._search.records import Location
@@ -20,8 +22,9 @@ from nonparam_breaks._types import Moment
 
 @dataclass
 class Candidate:
-    """An accepted proposal, and a series with nearly independent noise in which to refine it.
+    """An accepted proposal, and the `series` in which to refine it.
 
+    `whitened` is that less what its past predicts, if its noise seemed to have memory.
     `support` is by how much its two sides differ, at equal x, beyond what chance would give.
     """
 
@@ -29,6 +32,7 @@ class Candidate:
     kind: Kind
     evidence: Evidence
     series: Series
+    whitened: Series | None
     location: Location
     refined_in: tuple[int, int] = (0, 0)
     support: float = 0.0
@@ -81,7 +85,10 @@ def _refine(each: Candidate, start: int, stop: int, moment: Moment, gap: int) ->
     moved = abs(each.refined_in[0] - start) + abs(each.refined_in[1] - stop)
     if first <= each.location.position <= last and moved <= 0.1 * (stop - start):
         return
-    found, surprise = locate(each.series, start, at, stop, moment, (first, last))
+    series = each.series
+    if each.whitened and not _is_white(series, start, at, stop):
+        series = each.whitened
+    found, surprise = locate(series, start, at, stop, moment, (first, last))
     if keeps_date:
         found = Location(at, low, high, "both" if found.moment == "both" else "mean")
     elif not white and found.high - found.low > 5:
@@ -90,3 +97,10 @@ def _refine(each: Candidate, start: int, stop: int, moment: Moment, gap: int) ->
         low=min(found.low, found.position), high=max(found.high, found.position)
     )
     each.refined_in, each.support = (start, stop), surprise - math.log(1.5 * (stop - start))
+
+
+def _is_white(series: Series, start: int, split: int, stop: int) -> bool:
+    """About each side's own curve. If x is persistent, the misfit of a common curve is too."""
+    z = np.concatenate([series.scores(start, split).z, series.scores(split, stop).z])
+    family = spectra(len(z), 1, "auto")
+    return family.weigh(family.energies(cosines(z))).white > 0.5

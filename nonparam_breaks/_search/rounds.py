@@ -66,6 +66,7 @@ class Rounds:
     def run(self) -> Detection:
         n, (moment, dependence, limits, _) = self._series.n, self._question
         accepted: list[Candidate] = []
+        told = 0
         for _ in range(_MAX_ROUNDS):
             edges = [0, *(each.location.position for each in accepted), n]
             segments = self._scanned(edges)
@@ -73,8 +74,11 @@ class Rounds:
             new = new or [each for s in self._rescanned(segments) for each in self._accept(s)]
             if not new:
                 break
+            quiet = max(told, sum(each.rows for each in segments if each.scan is None))
+            self._advance(min(quiet, n) - told)
+            told = min(quiet, n)
             accepted = settled(accepted + new, n, moment, limits.min_length)
-        self._advance(n)
+        self._advance(n - told)
         whole = self._segments[0, n].evidence
         breaks = [Break(each.location, each.evidence) for each in accepted]
         if dependence == "auto" and len(breaks) > 1:
@@ -153,13 +157,13 @@ class Rounds:
         if len(own) == 1 or own[best].pvalue > self._alpha:
             own[best] = segment.evidence
         kept = [pair for pair in zip(proposals, own, strict=True) if pair[1].pvalue <= self._alpha]
-        series = self._whitened(segment, chosen.kind, [proposal.span()[1] for proposal, _ in kept])
+        series = self._conditioned(chosen.kind)
+        whitened = self._whitened(segment, chosen.kind, [each.span()[1] for each, _ in kept])
         found = []
         for proposal, evidence in kept + self._rivals(segment, chosen, share, kept):
             low, at, high = (proposal := proposal.shifted(segment.start)).span()
-            found.append(
-                Candidate(proposal, chosen.kind, evidence, series, Location(at, low, high, "both"))
-            )
+            location = Location(at, low, high, "both")
+            found.append(Candidate(proposal, chosen.kind, evidence, series, whitened, location))
         return found
 
     def _rivals(
@@ -187,14 +191,18 @@ class Rounds:
         log_p = log_pvalue(statistic, rows, self._shapes, self._question.moment) - math.log(share)
         return Evidence(float(max(statistic, -10)), min(log_p, 0.0))
 
-    def _whitened(self, segment: _Segment, kind: Kind, breaks: list[int]) -> Series:
-        """The series less what the past of its noise predicts, unless that is what changed."""
+    def _conditioned(self, kind: Kind) -> Series:
+        """A lone series gets its lags for covariates, if the change is along them."""
         series, lags = self._series, self._question.lags
-        if kind.is_level or kind.is_joint or segment.scan is None:
+        if not lags or not kind.along_x:
             return series
-        if lags and kind.along_x:
-            past = [np.roll(series.untied, lag) for lag in lags]
-            return series.with_x(np.column_stack([series.x, *past]))
-        if not (predicted := segment.scan.predictable(breaks)).any():
-            return series
-        return series.less(np.pad(predicted, (segment.start, series.n - segment.stop)))
+        past = [np.roll(series.untied, lag) for lag in lags]
+        return series.with_x(np.column_stack([series.x, *past]))
+
+    def _whitened(self, segment: _Segment, kind: Kind, breaks: list[int]) -> Series | None:
+        """The series less what the past of its noise predicts, unless that may be what changed."""
+        if kind.is_level or kind.is_joint or (self._question.lags and kind.along_x):
+            return None
+        if segment.scan is None or not (predicted := segment.scan.predictable(breaks)).any():
+            return None
+        return self._series.less(np.pad(predicted, (segment.start, self._series.n - segment.stop)))
