@@ -43,7 +43,14 @@ def test_false_discoveries_are_controlled():
     np.testing.assert_allclose(series["adjusted_pvalue"], naive)
     assert (pvalues < 0.05).any()
     assert breaks.empty
+    assert not series["n_breaks"].any()
     assert breaks.dtypes.equals(detect_many(panel(), **ROLES).breaks.dtypes)
+
+
+def test_the_detectors_alpha_is_the_rate():
+    lax = detect_many(panel(), detector=ConditionalMomentBreakDetector(alpha=0.9), **ROLES).series
+    assert list(lax["significant"]) == list(lax["adjusted_pvalue"] <= 0.9)
+    assert lax["significant"].sum() > 3
 
 
 def test_bad_series_do_not_lose_the_rest():

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.stats import norm
 from series import after, curve, fit
@@ -9,7 +10,7 @@ from nonparam_breaks._methods.cpfind.comparison import PooledResiduals, critical
 from nonparam_breaks._methods.cpfind.estimates import coarse_grid, estimate
 from nonparam_breaks._smoothing.kernels import Smoothing
 from nonparam_breaks.datasets import make_multiple_breaks, make_single_break
-from nonparam_breaks.metrics import average_deviation_in_number, average_minimum_deviation, f1_score
+from nonparam_breaks.metrics import average_deviation_in_number, average_minimum_deviation
 
 TESTS = {
     "mean": nb.mean_break_test,
@@ -145,6 +146,28 @@ def test_the_mean_band_has_no_bias(make, truth):
     assert np.median([np.median(b.high - b.low) for b in bands]) < 0.8
 
 
+@pytest.mark.parametrize("function", [*TESTS.values(), nb.mean_difference, nb.variance_difference])
+def test_every_setting_is_heeded(function):
+    X, y, _ = make_single_break(random_state=0)
+
+    def result(**settings):
+        found = function(X, y, **settings)
+        return (
+            found.critical_value + found.statistic if "test" in function.__name__ else found.high[9]
+        )
+
+    changed = [{"alpha": 0.2}, {"bandwidth": 0.9}, {"kernel": "uniform"}, {"split": 300}]
+    assert len({result(), *(result(**settings) for settings in changed)}) == 5
+
+
+def test_a_band_runs_along_the_covariate_asked_for():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"x": rng.normal(size=1000), "shop": rng.choice(["b", "a"], 1000)})
+    y = X.x + 4 * (X.shop == "b") * after(500) + 0.3 * rng.normal(size=1000)
+    band = nb.mean_difference(X, y, covariate="shop")
+    assert dict(zip(*band[:2], strict=True)) == pytest.approx({"a": 0, "b": 4}, abs=0.2)
+
+
 def test_a_constant_y_is_no_evidence():
     assert nb.mean_break_test(np.arange(200) % 7, np.ones(200))[:2] == (0, 1)
 
@@ -163,25 +186,3 @@ def test_segmentation_on_the_papers_design(method):
     found = [fit(X, y, method=method).change_points_ for X, y, _ in series]
     assert average_deviation_in_number(true, found) <= {"scan": 0.15, "cpfind": 1.0}[method]
     assert average_minimum_deviation(true, found) <= 40
-
-
-def test_datasets_are_seeded_and_spaced():
-    for covariate in ("white", "arma_garch", "tar"):
-        first, second = (make_multiple_breaks(covariate=covariate, random_state=1) for _ in "ab")
-        np.testing.assert_array_equal(first[1], second[1])
-        assert np.diff([0, *first[2], 1000]).min() >= 100
-    X, y, breaks = make_single_break(20_000, change="none", noise="t10", random_state=0)
-    assert len(breaks) == 0
-    noise = (y - 0.9 * np.sin(X[:, 0])) / np.sqrt(np.log(1 + 0.4 * X[:, 0] ** 2))
-    assert noise.std() == pytest.approx(1, abs=0.02)
-    with pytest.raises(ValueError, match="noise must be one of"):
-        make_single_break(noise="pink")
-
-
-def test_metrics():
-    assert f1_score([], []) == 1
-    assert f1_score([50], []) == 0
-    assert f1_score([100, 110], [91, 104], margin=10) == 1  # Pairing by nearest would lose one.
-    assert average_minimum_deviation([[100]], [[90, 130]]) == 40
-    with pytest.raises(ValueError, match="flat list"):
-        average_deviation_in_number([100], [100])

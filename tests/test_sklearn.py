@@ -65,9 +65,17 @@ def test_members_where_a_break_is_found(method):
         600,
         detector.pvalue_,
     ]
-    assert not detector.tests_["significant"].all()
+    assert list(detector.tests_["significant"]) == list(detector.tests_["pvalue"] <= 0.05)
+    assert set(detector.tests_["significant"]) == {True, False}
     with pytest.raises(ValueError, match="segment=2"):
         detector.conditional_variance(X, segment=2)
+
+
+def test_the_smoothing_asked_for_is_the_one_used():
+    x, y = one_break()
+    assert fit(x, y).bandwidth_ == pytest.approx(1.5 * 600**-0.2)
+    settings = [{}, {"bandwidth": 1.0}, {"kernel": "uniform"}]
+    assert len({fit(x, y, **each).conditional_mean([[0.3]]).item() for each in settings}) == 3
 
 
 def test_predict_without_dates():

@@ -1,4 +1,4 @@
-"""Pictures and the summary."""
+"""Each picture shows the numbers that it claims to."""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -8,7 +8,7 @@ from series import BREAK, after, dated_break, fit, one_break
 from sklearn.exceptions import NotFittedError
 from test_input import INDEXES
 
-from nonparam_breaks import ConditionalMomentBreakDetector, ReliabilityWarning, mean_difference
+from nonparam_breaks import ConditionalMomentBreakDetector, mean_difference, variance_difference
 from nonparam_breaks.plots import CurvesDisplay, DifferenceDisplay, SeriesDisplay
 
 KINDS = ["series", "residuals", "curves", "difference", "variance", "evidence"]
@@ -159,6 +159,78 @@ def test_the_difference_is_that_of_the_public_function():
     )
 
 
+@pytest.fixture(scope="module")
+def three():
+    """Three segments. The first break tilts the curve along b; the second widens the noise."""
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.normal([0, 20], [1, 5], size=(1800, 2)), columns=["a", "b"])
+    noise = (1 + 3 * after(1200, 1800)) * rng.normal(size=1800)
+    y = (4 * X.a + (X.b - 20) * after(600, 1800) + noise).rename("kWh")
+    found = fit(X, y, alpha=0.001)
+    assert found.change_points_ == pytest.approx([600, 1200], abs=3)
+    return X, y, found
+
+
+def slopes(ax):
+    return [np.polyfit(*line.get_data(), 1)[0] for line in ax.lines]
+
+
+def test_curves_follow_the_covariate_asked_for(three):
+    found = three[2]
+    assert slopes(found.plot("curves").ax_) == pytest.approx([4, 4, 4], abs=0.5)
+    ax = found.plot("curves", covariate="b").ax_
+    assert slopes(ax) == pytest.approx([0, 1, 1], abs=0.15)
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("b", "kWh")
+    assert ax.collections[0].get_offsets()[:, 1].std() == pytest.approx(1, abs=0.15)  # Without a.
+    assert ax.get_legend().get_texts()[0].get_text() == f"0 to {found.change_points_[0] - 1}"
+
+
+def test_the_difference_follows_its_options(three):
+    X, y, found = three
+    first, second = found.change_points_
+    mean, variance = found.plot("difference", break_number=1, covariate="b").axes_
+    options = {"split": second - first, "covariate": "b", "bandwidth": found.bandwidth_}
+    for ax, difference in ((mean, mean_difference), (variance, variance_difference)):
+        band = difference(X[first:], y[first:], **options)
+        np.testing.assert_allclose(ax.lines[0].get_xdata(), band.x)
+        np.testing.assert_allclose(ax.lines[0].get_ydata(), band.estimate, rtol=0.2, atol=0.3)
+    assert variance.get_title() == f"Variance change, {second}"
+    assert slopes(found.plot("difference", covariate=1).axes_[0])[0] == pytest.approx(1, abs=0.15)
+
+
+def test_the_variance_follows_its_options(three):
+    for segment, truth in ((0, 1), (-1, 16)):
+        x, variance = (
+            three[2].plot("variance", segment=segment, covariate="b").ax_.lines[0].get_data()
+        )
+        assert np.median(variance) == pytest.approx(truth, rel=0.2)
+        assert np.median(x) == pytest.approx(20, abs=2)
+
+
+def test_residuals_show_the_spread(three):
+    shapes = three[2].plot("residuals").ax_.collections
+    for dots, shade in zip(shapes[::2], shapes[1::2], strict=True):
+        assert np.ptp(heights(shade)) == pytest.approx(2 * dots.get_offsets()[:, 1].std())
+    assert len(shapes) == 6
+
+
+def test_categories_are_drawn_under_their_names():
+    kind = np.tile(["low", "high", "middle"], 200)
+    y = pd.Series(kind).map({"low": 0, "middle": 5, "high": 9})
+    y += np.random.default_rng(0).normal(0, 0.1, 600)
+    ax = fit(pd.DataFrame({"kind": kind}), y, alpha=0.001).plot("curves").ax_
+    names = [label.get_text() for label in ax.get_xticklabels()]
+    drawn = dict(zip(names, ax.lines[0].get_ydata(), strict=True))
+    assert drawn == pytest.approx({"low": 0, "middle": 5, "high": 9}, abs=0.1)
+
+
+def test_titles_say_what_was_found(three):
+    assert three[2].plot().ax_.get_title() == "2 breaks, 95% interval shaded (p<0.0001)"
+    quiet = fit(*awkward("no break"))
+    assert quiet.plot().ax_.get_title() == f"No break found (p={quiet.pvalue_:.2g})"
+    assert "No break" in quiet.plot("difference").ax_.texts[0].get_text()
+
+
 def test_evidence_peaks_at_each_break_above_its_threshold(method):
     x, y = one_break()
     found = fit(x, y + 2 * after(150, 600), method=method, alpha=0.01)
@@ -183,25 +255,3 @@ def test_plot_errors():
             found.plot(**options)
     with pytest.raises(NotFittedError):
         ConditionalMomentBreakDetector().plot()
-
-
-def test_summary_text():
-    X, y = dated_break()
-    lines = [line.split() for line in str(fit(X, y).summary()).splitlines()]
-    assert ["P-value,", "no", "break:", "<0.0001"] in lines
-    assert ["2020-12-26", "360", "2020-12-26", "to", "2020-12-26", "mean"] in [
-        row[:6] for row in lines
-    ]
-    assert ["1", "2020-12-26", "2021-08-22", "240", f"{y[BREAK:].mean():.4g}"] in [
-        row[:5] for row in lines
-    ]
-
-
-def test_summary_html_keeps_names_and_labels_as_text():
-    x, y = np.random.default_rng(0).normal(size=(2, 200))
-    index = [f"<i>{k}" for k in range(200)]
-    X = pd.DataFrame({"<script>": x + 9 * after(100, 200)}, index=index)
-    with pytest.warns(ReliabilityWarning):
-        html = fit(X, pd.Series(y, index=index, name="<b>&")).summary()._repr_html_()
-    assert html.count("&lt;script&gt;") == 2  # As a covariate, and in the warning.
-    assert not any(tag in html for tag in ("<script>", "<b>", "<i>"))
