@@ -29,6 +29,7 @@ def test_a_single_break_switches_what_it_is_asked_to(change, later):
     series = make_single_break(20_000, change=change, random_state=0)
     for part in noise_of(*series, [(5, 5), later]):
         assert stats.kstest(part, "norm").pvalue > 0.001
+        assert part.std() == pytest.approx(1, abs=0.05)
 
 
 def test_several_breaks_pass_through_the_regimes():

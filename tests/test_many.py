@@ -83,10 +83,11 @@ def test_polars_several_keys_and_index_levels():
     data = panel(2, 1)
     expected = detect_many(data, **ROLES).breaks
     polars = pl.DataFrame({name: data[name].tolist() for name in data})
-    indexed = data.set_index(["shop", "day"])
+    indexed, dated = data.set_index(["shop", "day"]), ConditionalMomentBreakDetector(time="day")
     for result in (
         detect_many(polars, **ROLES),
         detect_many(indexed, **ROLES),
+        detect_many(data, group="shop", response="sales", detector=dated),
         detect_many(indexed, group="shop", response="sales"),
     ):
         assert result.breaks.values.tolist() == expected.values.tolist()

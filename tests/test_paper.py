@@ -103,7 +103,7 @@ def test_holm_names_the_moment():
     y = x + (1 + after(500)) * noise
     joint = nb.joint_break_test(x, y)
     assert joint.pvalue == joint.variance_pvalue
-    assert joint.pvalue == pytest.approx(2 * nb.variance_break_test(x, y).pvalue)
+    assert joint.pvalue == pytest.approx(2 * nb.variance_break_test(x, y).pvalue, abs=0, rel=1e-6)
     assert joint.mean_pvalue == pytest.approx(nb.mean_break_test(x, y).pvalue)
 
 

@@ -68,7 +68,10 @@ def test_every_picture_draws_on_the_axes_given(name):
 
 def test_the_series_marks_each_break_at_its_date():
     X, y = dated_break()
-    _, marker = SeriesDisplay.from_estimator(fit(X, y)).ax_.lines
+    series, marker = SeriesDisplay.from_estimator(fit(X, y)).ax_.lines
+    pd.testing.assert_series_equal(
+        pd.Series(*series.get_data()[::-1], name="y"), y, check_freq=False
+    )
     assert marker.get_xdata()[0] == X.index[BREAK]
 
 
@@ -121,6 +124,9 @@ def test_the_variance_picture_has_the_variance_and_its_bands():
     assert [band[1] for band in bands] == pytest.approx([25, 25], rel=0.2)
     wide, narrow = (band[2] - band[0] for band in bands)
     assert 25 > wide > 1.3 * narrow > 5
+    _, pointwise = (band.get_paths()[0].vertices for band in ax.collections)
+    middle = pointwise[np.abs(pointwise[:, 0]).argmin(), 0]
+    assert 4 < np.ptp(pointwise[pointwise[:, 0] == middle, 1]) < 9  # About 700 rows in reach.
     assert "independent noise" in ax.get_legend().get_title().get_text()
 
 
@@ -204,7 +210,7 @@ def test_the_variance_follows_its_options(three):
             three[2].plot("variance", segment=segment, covariate="b").ax_.lines[0].get_data()
         )
         assert np.median(variance) == pytest.approx(truth, rel=0.2)
-        assert np.median(x) == pytest.approx(20, abs=2)
+        assert np.isin(x.round(6), three[0].b.round(6)).all()
 
 
 def test_residuals_show_the_spread(three):

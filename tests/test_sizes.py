@@ -26,14 +26,18 @@ def test_the_summary_gives_direction_size_and_percentage():
 
 def test_the_summary_gives_a_change_of_spread():
     x, noise = np.random.default_rng(0).normal(size=(2, 4000))
-    text = said(fit(x, x + (1 + after(2000, 4000)) * noise))
+    text = said(found := fit(x, x + (1 + after(2000, 4000)) * noise))
     assert re.search(r"standard deviation of y rose by (0\.9|1\.0)\d+ \(\+(9|10)\d%", text)
+    assert re.search(r"variance sd \+(0\.9|1\.0)", text)
+    (change,) = changes(found._findings, 0)
+    assert change.high - change.low == pytest.approx(3.92 * np.sqrt((1 + 4) / 4000), rel=0.25)
 
 
 def test_the_summary_names_the_covariate_along_which_the_curve_changed():
     rng = np.random.default_rng(0)
     X, noise = pd.DataFrame(rng.normal(size=(1000, 3)), columns=list("abc")), rng.normal(size=1000)
-    assert "changed shape, most along b" in said(fit(X, 5 * X.a + 2 * X.b * after(500) + noise))
+    tilted = said(fit(X, 5 * X.a + 2 * X.b * after(500) + noise))
+    assert re.search(r"changed shape, most along b, typically by (1\.[789]|2\.[012])", tilted)
     assert "alike along every covariate" in said(fit(X, 5 * X.a + 3 * after(500) + noise))
 
 

@@ -71,6 +71,21 @@ def test_members_where_a_break_is_found(method):
         detector.conditional_variance(X, segment=2)
 
 
+def test_the_table_of_tests(method):
+    x, y = one_break()
+    tests = fit(x, y + 2 * after(150, 600), method=method, alpha=0.001).tests_
+    assert set(tests["stage"]) == {"search"} | ({"validation"} if method == "cpfind" else set())
+    statistics = tests.groupby("significant")["statistic"]
+    assert statistics.min()[True] > statistics.max()[False]
+
+
+def test_each_segment_has_its_own_variance():
+    x, noise = np.random.default_rng(0).normal(size=(2, 2000))
+    found = fit(x, (1 + 2 * after(1000, 2000)) * noise)
+    variances = [found.conditional_variance(x[:, None], k).mean() for k in (0, 1)]
+    assert variances == pytest.approx([1, 9], rel=0.15)
+
+
 def test_the_smoothing_asked_for_is_the_one_used():
     x, y = one_break()
     assert fit(x, y).bandwidth_ == pytest.approx(1.5 * 600**-0.2)

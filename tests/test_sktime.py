@@ -41,8 +41,9 @@ def test_every_output_where_a_break_is_found(adapter, table):
     labels = pd.DataFrame({"labels": after(BREAK, 600).astype("int64")}, index=table.index)
     pd.testing.assert_frame_equal(adapter.fit_transform(table), labels)
     assert list(adapter.predict_points(table)["ilocs"]) == [BREAK]
-    segments = adapter.predict_segments(table)["ilocs"]
-    assert [(part.left, part.right) for part in segments] == [(0, BREAK), (BREAK, 600)]
+    pd.testing.assert_frame_equal(adapter.transform(table), labels)
+    segments = adapter.predict_segments(table).to_numpy()
+    assert [(part.left, part.right, k) for part, k in segments] == [(0, BREAK, 0), (BREAK, 600, 1)]
 
 
 def test_it_detects_anew(adapter, table):
@@ -102,6 +103,15 @@ def test_positions_ignore_the_lags(lags, method):
     assert list(found["ilocs"]) == pytest.approx([300], abs=1)
 
 
+def test_a_change_at_one_lag_needs_that_lag(method):
+    rng = np.random.default_rng(0)
+    y = np.concatenate([np.column_stack([ar(rng, r, 100) for _ in range(4)]) for r in (0.4, -0.4)])
+    detector = ConditionalMomentBreakDetector(method=method, alpha=0.01)
+    assert detector.to_sktime(lags=0).fit_predict(y.ravel()).empty
+    found = detector.to_sktime(lags=[4]).fit_predict(y.ravel())
+    assert list(found["ilocs"]) == pytest.approx([400], abs=30)
+
+
 def test_tied_values_in_a_single_series_raise_no_warning():
     rare = np.random.default_rng(0).random(600) < 0.05
     assert list(SktimeBreakDetector().fit_predict(5 * LATE + 0.1)["ilocs"]) == [300]
@@ -158,6 +168,11 @@ def test_a_jump_between_batches_is_reported_once(name, table):
     assert reported == list(adapter.estimator_.change_points_) == [BREAK]
     assert len(adapter.estimator_.labels_) == 600
     assert b"pandas" not in stored
+
+
+def test_a_break_that_shows_late_is_given_as_the_first_new_row(table):
+    adapter = SktimeBreakDetector(response="y").fit(table[: BREAK + 2])
+    assert list(adapter.update_predict(table[BREAK + 2 :])["ilocs"]) == [0]
 
 
 def test_the_default_can_be_tuned_and_its_tags_are_true():

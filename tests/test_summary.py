@@ -58,6 +58,11 @@ def test_every_fact_and_cell_is_that_of_the_fit():
     assert first[4:] == pytest.approx([known.mean(), known.std(ddof=0), noise[7:400].std()], 0.02)
 
 
+def test_the_drift_is_that_of_the_fit():
+    found = fit(None, np.arange(600) / 50 + np.random.default_rng(0).normal(size=600))
+    assert f"standard deviation of {found.drift_:.2f}" in " ".join(str(found.summary()).split())
+
+
 def test_html_holds_what_the_text_does():
     report = fit(*dated_break()).summary()
     for part in ("&lt;0.0001", "2020-12-26 to 2020-12-26", "rose by", "2021-08-22"):
