@@ -70,6 +70,14 @@ def test_fitted_mean_includes_an_interaction():
     assert np.sqrt(np.mean(error**2)) < 0.1
 
 
+def test_noisy_rows_do_not_spoil_the_fit_of_quiet_ones():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(2000, 3))
+    mean, sd = X @ [1, 0.5, -0.5], np.where(X[:, 0] > 0, 1, 0.05)
+    centre = fit_robust(X, mean + sd * rng.normal(size=2000), Smoothing(0.3)).centre
+    assert np.std((centre - mean)[X[:, 0] < -0.5]) < 0.008
+
+
 def test_cross_validation_follows_the_curve():
     x, noise = np.random.default_rng(0).normal(size=(2, 1000))
     wiggly, gentle = (fit(x, np.sin(k * x) + 0.3 * noise, bandwidth="cv") for k in (6, 0.3))

@@ -14,7 +14,29 @@ from nonparam_breaks._types import Array
 
 _MAX_INTERACTING_COLUMNS = 10
 _SWEEPS = 6
+_QUIETEST = 0.1  # Of the mean spread: no row weighs more than one with that.
 _LINEAR_REACH = 20.0  # Robust standard deviations beyond which x gains no leverage.
+
+
+class _Lines:
+    """A linear term in each of some columns, with mean 0 under the `weights`."""
+
+    def __init__(self, x: Array, columns: list[int], weights: Array | None = None) -> None:
+        self._columns, middle = columns, np.median(x[:, columns], axis=0)
+        self.design = design = np.clip(x[:, columns] - middle, -_LINEAR_REACH, _LINEAR_REACH)
+        self._knots = middle + np.array([design.min(axis=0), design.max(axis=0)])
+        design -= np.average(design, axis=0, weights=weights)
+        self._weighted = design if weights is None else design * weights[:, None]
+        gram = self._weighted.T @ design
+        crowding = 1e-9 + (len(columns) / len(x)) ** 4
+        self._inverse = np.linalg.inv(gram + np.diag(crowding * np.diag(gram) + 1e-12))
+
+    def slopes(self, values: Array) -> Array:
+        return self._inverse @ (self._weighted.T @ values)
+
+    def terms(self, slopes: Array) -> list[Term]:
+        ends = slopes * np.array([self.design.min(axis=0), self.design.max(axis=0)])
+        return [Term((j,), (self._knots[:, i],), ends[:, i]) for i, j in enumerate(self._columns)]
 
 
 class _Curve:
@@ -61,13 +83,8 @@ def fit_additive(
 ) -> tuple[float, list[Term], Array]:
     """Backfit; return the level, the terms and the fitted values."""
     columns = list(smoothers)
-    middle = np.median(x[:, columns], axis=0)
-    design = np.clip(x[:, columns] - middle, -_LINEAR_REACH, _LINEAR_REACH)
-    ends, origin = np.array([design.min(axis=0), design.max(axis=0)]), design.mean(axis=0)
-    design -= origin
-    gram = design.T @ design
-    crowding = 1e-9 + (len(columns) / len(y)) ** 4
-    inverse = np.linalg.inv(gram + np.diag(crowding * np.diag(gram) + 1e-12))
+    lines = _Lines(x, columns)
+    design = lines.design
 
     def tamed(residual: Array) -> Array:
         limit = 1.5 * quantile(np.abs(residual), 0.75) if robust else np.inf
@@ -84,7 +101,7 @@ def fit_additive(
     for sweep in range(_SWEEPS):
         for _ in range(2):
             working = tamed(residual)
-            shift, step = float(working.mean()), inverse @ (design.T @ working)
+            shift, step = float(working.mean()), lines.slopes(working)
             level, slopes, residual = level + shift, slopes + step, residual - shift - design @ step
         if sweep in (0, 2, 3):
             effect = np.abs(slopes) * design.std(axis=0)
@@ -114,15 +131,25 @@ def fit_additive(
             chosen[term] = chosen.get(term, 0.0) + step
             residual = residual - term.at_rows(step)
 
-    terms = [
-        Term((j,), (ends[:, i] + middle[i],), slopes[i] * (ends[:, i] - origin[i]))
-        for i, j in enumerate(columns)
-    ]
-    terms += [
+    terms = lines.terms(slopes) + [
         Term(term.columns, term.knots, values.reshape([len(k) for k in term.knots]))
         for term, values in chosen.items()
     ]
     return level, terms, y - residual
+
+
+def fit_weighted_lines(
+    x: Array, residual: Array, spread: Array, columns: list[int]
+) -> tuple[float, list[Term], Array]:
+    """A correction to `fit_additive`, which errs as much in quiet rows as in noisy ones.
+
+    It is one step of Huber's weighted least squares, and is returned in the same form.
+    """
+    weights = np.maximum(spread, _QUIETEST * spread.mean()) ** -2
+    weights /= weights.mean()
+    lines, tamed = _Lines(x, columns, weights), residual.clip(-2 * spread, 2 * spread)
+    level, slopes = float((weights * tamed).mean()), lines.slopes(tamed)
+    return level, lines.terms(slopes), level + lines.design @ slopes
 
 
 def beats_chance(values: Array, fitted: Array, cost: float) -> bool:

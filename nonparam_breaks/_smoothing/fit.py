@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from nonparam_breaks._smoothing.additive import beats_chance, fit_additive
+from nonparam_breaks._smoothing.additive import beats_chance, fit_additive, fit_weighted_lines
 from nonparam_breaks._smoothing.curves import Curves, Term
 from nonparam_breaks._smoothing.kernels import Smoothing
 from nonparam_breaks._smoothing.ranks import quantile
@@ -83,6 +83,9 @@ def fit_robust(x: Array, y: Array, smoothing: Smoothing) -> Fit:
         size = np.abs(y - centre)
         size = np.minimum(size, _SIZE_CAP * _HUBER * quantile(size, 0.6))
     scale, factors, spread = _fit_size(size + NOISE_FLOOR, smoothers)
+    if len(smoothers) > 1 and factors:
+        shift, lines, change = fit_weighted_lines(x, y - centre, spread, list(smoothers))
+        level, terms, centre = level + shift, terms + lines, centre + change
     return Fit(Curves(level, terms, scale, factors), centre, spread, smoothers, rough)
 
 
