@@ -42,9 +42,7 @@ def recurrent_bursts(residual: Array, centre: Array, clock: Clock) -> tuple[Arra
     An excursion is a run of three or more blocks far from the running median. If they recur
     they are bursts, but for any that dwarfs the others.
     """
-    calm, block = np.ones(len(residual), dtype=bool), 1
-    if clock.days is not None and np.ptp(clock.days):  # A holiday lasts days, however many rows.
-        block = max(min(round(len(calm) / np.ptp(clock.days) / 2), len(calm) // 400), 1)
+    calm, block = np.ones(len(residual), dtype=bool), _block(clock)
     if (n := len(calm) // block) < 2 * _RECURRENT * _BLOCKS:
         return np.arange(len(calm)), Bursts()
     residual, centre = (v[: n * block].reshape(n, block).mean(axis=1) for v in (residual, centre))
@@ -59,7 +57,18 @@ def recurrent_bursts(residual: Array, centre: Array, clock: Clock) -> tuple[Arra
     for start, stop in runs[~dwarfing]:
         calm[max(start - 1, 0) * block : (stop + 1) * block] = False
     exceptions = calm.nonzero()[0].searchsorted(runs[dwarfing].sum(axis=1) * block // 2)
-    return calm.nonzero()[0], Bursts(2 * _BLOCKS * block, tuple(exceptions.tolist()))
+    return calm.nonzero()[0], Bursts(longest_burst(clock), tuple(exceptions.tolist()))
+
+
+def longest_burst(clock: Clock) -> int:
+    return 2 * _BLOCKS * _block(clock)
+
+
+def _block(clock: Clock) -> int:
+    """Half a day's rows, in a long series: a holiday lasts days, however many rows."""
+    if clock.days is None or not (days := np.ptp(clock.days)):
+        return 1
+    return max(min(round(len(clock.days) / days / 2), len(clock.days) // 400), 1)
 
 
 def _excursions(values: Array) -> tuple[Array, Array]:

@@ -10,9 +10,10 @@ import numpy as np
 from nonparam_breaks._methods.cpfind.method import CPFind
 from nonparam_breaks._methods.scan.limits import SHORTEST, Limits
 from nonparam_breaks._methods.scan.method import Question
-from nonparam_breaks._noise.bursts import Bursts, recurrent_bursts
+from nonparam_breaks._noise.bursts import Bursts, longest_burst, recurrent_bursts
 from nonparam_breaks._noise.cycles import Clock, without_cycles
 from nonparam_breaks._noise.drift import drift
+from nonparam_breaks._noise.fills import measured_rows
 from nonparam_breaks._noise.growth import steadied
 from nonparam_breaks._scores.atoms import active_rows, uncertain_rows
 from nonparam_breaks._scores.series import Series
@@ -40,10 +41,22 @@ def detect(
     if (n := series.n) < settings.rows_needed:
         advance(n)
         return Detection([], [], np.zeros(1), drift=math.nan if settings.independent else 0.0)
+    rows = None if settings.independent else measured_rows(series.y, longest_burst(clock))
+    if rows is not None and (
+        found := _among(rows, _with_uncertain_rows, series, clock, settings, midway=False)
+    ):
+        advance(n)
+        return found
+    return _with_uncertain_rows(series, clock, settings, advance)
+
+
+def _with_uncertain_rows(
+    series: Series, clock: Clock, settings: Settings, advance: Advance
+) -> Detection:
     if (rows := uncertain_rows(series.x, series.y)) is not None and (
         found := _among(rows, _with_active_rows, series, clock, settings)
     ):
-        advance(n)
+        advance(series.n)
         return found
     return _with_active_rows(series, clock, settings, advance)
 
@@ -65,6 +78,7 @@ def _among(
     series: Series,
     clock: Clock,
     settings: Settings,
+    midway: bool = True,
 ) -> Detection | None:
     """The search of some rows alone, if there are enough."""
     gap = settings.min_length
@@ -74,7 +88,7 @@ def _among(
     if len(rows) < max(fewer.rows_needed, _MIN_ACTIVE_ROWS):
         return None
     part = Series(np.asfortranarray(series.x[rows]), series.y[rows], series.smoothing)
-    return on_all_rows(search(part, clock.at(rows), fewer, _silent), rows, series.n, gap)
+    return on_all_rows(search(part, clock.at(rows), fewer, _silent), rows, series.n, gap, midway)
 
 
 def _by_method(series: Series, clock: Clock, settings: Settings, advance: Advance) -> Detection:

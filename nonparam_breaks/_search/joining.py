@@ -11,9 +11,15 @@ from nonparam_breaks._search.records import Break, Detection, Location
 from nonparam_breaks._types import Array
 
 
-def on_all_rows(detection: Detection, rows: Array, n: int, min_length: int) -> Detection:
-    """From a search of `rows` alone to positions among all `n`."""
-    edges = np.concatenate([[0], (rows[:-1] + 1 + rows[1:]) // 2, [n]]).tolist()
+def on_all_rows(
+    detection: Detection, rows: Array, n: int, min_length: int, midway: bool = True
+) -> Detection:
+    """From a search of `rows` alone to positions among all `n`.
+
+    A break is `midway` through the rows left out before it, or else at their end.
+    """
+    starts = (rows[:-1] + 1 + rows[1:]) // 2 if midway else rows[1:]
+    edges = np.concatenate([[0], starts, [n]]).tolist()
     breaks: list[Break] = []
     for (position, low, high, moment), evidence in detection.breaks:
         location = Location(edges[position], int(rows[low - 1]) + 1, int(rows[high]), moment)
