@@ -54,6 +54,11 @@ def test_rare_values_of_a_persistent_x_make_no_jumps_in_smooth_noise():
     assert np.mean([found.pvalue_ < 0.001 for found in fits(make, 20)]) <= 0.05
 
 
+@pytest.mark.parametrize("rho", [0.8, 0.95])
+def test_the_turns_of_a_smooth_series_are_neither_bursts_nor_outliers(rho):
+    assert alarm_rate(lambda rng: (None, ar(rng, rho).cumsum()), runs=40) <= 0.1
+
+
 def test_storms_are_noise():
     def storms(rng):
         rain = rng.exponential(8, 1000) * (rng.random(1000) < 0.02)

@@ -12,6 +12,7 @@ from nonparam_breaks._types import Array
 
 _BLOCKS = 20
 _RECURRENT = 4  # From this many on, excursions are the series' noise and not its breaks.
+_OF_MOVES = 0.45  # The least deviation, over the change in 10 blocks. White noise has 0.7.
 _FAR = 3.5  # In mean absolute deviations: nearly three standard deviations.
 
 
@@ -75,7 +76,9 @@ def _excursions(values: Array) -> tuple[Array, Array]:
     """The start and stop of each, and its height."""
     away = values - running_median(values, 2 * _BLOCKS + 1)
     distance, usual = np.abs(running_median(away, 5)), usual_size(np.abs(away))
-    far = _FAR * usual
+    # A smooth series is its own median but where it turns, and a turn is no burst.
+    moves = usual_size(np.abs(values[_BLOCKS // 2 :] - values[: -_BLOCKS // 2]))
+    far = _FAR * np.maximum(usual, _OF_MOVES * np.pad(moves, _BLOCKS // 4, mode="edge"))
     edges = np.diff(distance > far / 2, prepend=False, append=False).nonzero()[0]
     heights, excess = (
         np.maximum.reduceat(np.append(v, 0), edges)[::2] for v in (distance, distance - far)

@@ -64,7 +64,10 @@ def without_outliers(
 
     def clipped(rows: int) -> Array:
         middle = running_median(values, 2 * rows + 1)
-        usual = usual_size(np.abs(values - middle))
+        away = values - middle
+        if np.count_nonzero(away) < len(away) / 2:  # A smooth series is mostly its own median.
+            away = np.diff(values, prepend=values[1])
+        usual = usual_size(np.abs(away))
         limit = _OUTLIER_LIMIT * (quantile(usual, 0.5) if one_limit else usual)
         return np.clip(values, middle - limit, middle + limit)
 
