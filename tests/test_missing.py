@@ -3,9 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from series import after, alarm_rate, fit, fits
+from series import after, alarm_rate, fit, fits, mean_f1
 
+from nonparam_breaks._noise.cycles import Clock
 from nonparam_breaks._noise.fills import measured_rows
+from nonparam_breaks._noise.gaps import unseen_movement
 
 
 def with_holes(rng, values, count=3, lengths=(10, 40)):
@@ -55,3 +57,32 @@ REPEATS = {
 @pytest.mark.parametrize("name", REPEATS)
 def test_values_that_repeat_of_themselves_are_kept(name):
     assert measured_rows(REPEATS[name](np.random.default_rng(0)), 40) is None
+
+
+MOVING = {  # The series, and a step that stands out from its movement over 30 rows.
+    "walk": (lambda rng: rng.normal(size=1000).cumsum(), 40),
+    "trend": (lambda rng: rng.normal(size=1000) + np.arange(1000) / 10, 4),
+    "wave": (lambda rng: rng.normal(size=1000) + 8 * np.sin(np.arange(1000) / 58), 25),
+}
+
+
+@pytest.mark.parametrize("name", MOVING)
+def test_movement_during_a_gap_is_no_break_but_a_step_there_is(name):
+    series, step = MOVING[name]
+    gappy = alarm_rate(lambda rng: (None, with_holes(rng, series(rng))), 15, nan_policy="omit")
+    assert gappy <= 0.2
+    hole = np.where(after(470) - after(500), np.nan, step * after(500))
+    assert mean_f1(lambda rng: (None, series(rng) + hole), [500], 6, nan_policy="omit") >= 0.8
+
+
+def test_dates_show_a_gap_as_missing_values_do():
+    def make(rng):
+        walk = pd.Series(rng.normal(size=1000).cumsum(), pd.date_range("2020", periods=1000))
+        return None, with_holes(rng, walk).dropna()
+
+    assert alarm_rate(make, runs=15) <= 0.2
+
+
+def test_a_step_in_white_noise_is_left_alone_at_a_gap():
+    y = np.random.default_rng(0).normal(size=1000) + 2 * after(500)
+    assert not unseen_movement(y, Clock(np.r_[:500, 540:1040])).any()

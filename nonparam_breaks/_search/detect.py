@@ -14,6 +14,7 @@ from nonparam_breaks._noise.bursts import Bursts, longest_burst, recurrent_burst
 from nonparam_breaks._noise.cycles import Clock, without_cycles
 from nonparam_breaks._noise.drift import drift
 from nonparam_breaks._noise.fills import measured_rows
+from nonparam_breaks._noise.gaps import unseen_movement
 from nonparam_breaks._noise.growth import steadied
 from nonparam_breaks._scores.atoms import active_rows, uncertain_rows
 from nonparam_breaks._scores.series import Series
@@ -125,6 +126,8 @@ def _scan(series: Series, clock: Clock, settings: Settings, advance: Advance) ->
         lone = not np.ptp(x, axis=0).any()
         if lone and settings.moment != "variance" and (logs := steadied(y)) is not y:
             series = without_cycles(Series(x, logs, series.smoothing), clock)
+        if (unseen := unseen_movement(series.residual([]), clock)).any():
+            series = series.less(unseen)
         rows, bursts = recurrent_bursts(series.residual([]), series.whole_fit.centre, clock)
 
     def search(series: Series, asked: Settings, advance: Advance) -> Detection:
