@@ -50,6 +50,7 @@ def test_an_outage_at_one_value_is_real():
 REPEATS = {
     "stairs": lambda rng: rng.normal(size=20).repeat(12),
     "rounded": lambda rng: np.round(0.6 * rng.normal(size=500)),
+    "running count": lambda rng: rng.poisson(6, 500).cumsum().astype(float),
     "nights": lambda rng: rng.exponential(size=480) * (np.arange(480) % 24 > 9),
 }
 
