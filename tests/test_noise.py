@@ -17,6 +17,7 @@ from nonparam_breaks._noise.placement import Placer, Rules
 from nonparam_breaks._noise.spectra import spectra
 from nonparam_breaks._noise.step_search import StepSearch
 from nonparam_breaks._noise.steps import NO_STEPS, Products, StepModel, cosines
+from nonparam_breaks._noise.transients import _curves
 from nonparam_breaks._search.location.cells import surprise
 
 N = 120
@@ -110,6 +111,12 @@ def test_own_evidence_belongs_to_each_step():
 def test_the_family_tells_noises_apart(make, white, wander):
     noise = search(make(np.random.default_rng(0))).null.noise
     assert (noise.white > 0.5, noise.wander > 0.9) == (white, wander)
+
+
+def test_the_transients_are_exponential_curves():
+    fading = np.exp(-np.arange(N) / (N / 8))
+    for curve, formula in zip([fading, fading[::-1]], _curves(N)[[2, 8]], strict=True):
+        np.testing.assert_allclose(cosines(curve) / cosines(curve)[0], formula / formula[0])
 
 
 def test_the_predictor_recovers_an_autoregression():

@@ -59,6 +59,23 @@ def test_the_turns_of_a_smooth_series_are_neither_bursts_nor_outliers(rho):
     assert alarm_rate(lambda rng: (None, ar(rng, rho).cumsum()), runs=40) <= 0.1
 
 
+CURVED = {
+    "decay": 20 * np.exp(-T / 100),
+    "take-off": np.exp(T / 250),
+    "wave": 20 * np.sin(T / 200),
+}
+
+
+@pytest.mark.parametrize("name", CURVED)
+def test_a_slope_at_either_end_is_no_break_but_a_step_on_it_is(name):
+    assert alarm_rate(lambda rng: (None, CURVED[name] + white(rng)), runs=20) <= 0.1
+    assert mean_f1(lambda rng: (None, CURVED[name] + white(rng) + 5 * after(400)), [400], 6) >= 0.9
+
+
+def test_a_step_near_an_end_is_no_transient():
+    assert mean_f1(lambda rng: (None, white(rng) + after(100)), [100], runs=30) >= 0.95
+
+
 def test_storms_are_noise():
     def storms(rng):
         rain = rng.exponential(8, 1000) * (rng.random(1000) < 0.02)

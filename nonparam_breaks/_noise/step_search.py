@@ -15,6 +15,7 @@ from nonparam_breaks._noise.innovations import Predictor, tail_gain
 from nonparam_breaks._noise.placement import Placer, Rules
 from nonparam_breaks._noise.spectra import Noise
 from nonparam_breaks._noise.steps import NO_STEPS, StepFit, StepModel
+from nonparam_breaks._noise.transients import transient_gain
 from nonparam_breaks._types import Array
 
 _COUNT_POWER = 2.0  # The prior of k steps falls as k to this power.
@@ -22,6 +23,7 @@ _SCALE_PRICE = 0.9  # For not knowing the scale of the sizes, to within a factor
 _AMID_WANDER = 0.5  # On the prior of steps. It brings the level there close to that in white noise.
 _PLAIN_SQUARE, _PLAIN_EACH = 60.0, 6.0  # A chi-square, and a log Bayes factor.
 _MAX_REFITS = 12
+_NO_ALARM = -1.5  # A log Bayes factor below which a channel raises none.
 
 
 class StepSet(NamedTuple):
@@ -166,14 +168,20 @@ class StepSearch:
         return StepSet(fit, is_free, self._vetoed(evidence, fit), profiles)
 
     def _vetoed(self, evidence: float, fit: StepFit) -> float:
-        """Less whatever heavy tails, or bursts of volatility, explain as well as the steps do."""
+        """Less whatever heavy tails, bursts of volatility or a transient explain as well."""
         if evidence > 1:
             evidence += min(self._tail_gain(fit) - self._null_tail_gain, 0)
+        if evidence > _NO_ALARM and self._null_transient_gain:
+            evidence += min(transient_gain(self.model, fit) - self._null_transient_gain, 0)
         return float(evidence)
 
     @cached_property
     def _null_tail_gain(self) -> float:
         return self._tail_gain(self.null)
+
+    @cached_property
+    def _null_transient_gain(self) -> float:
+        return transient_gain(self.model, self.null) if self.null.noise.wander > 0.5 else 0.0
 
     def _tail_gain(self, fit: StepFit) -> float:
         residual = fit.residual - fit.residual.mean()
