@@ -9,7 +9,7 @@ from nonparam_breaks._types import Array
 _SHORTEST = 3  # Equal changes in a row. Fewer are too short to pass for a segment.
 _FEWEST_CHANGES = 30  # With fewer, y is a staircase with no noise.
 _FINE = 5.0  # The usual change over the smallest. Below this, y repeats because it is rounded.
-_BY_CHANCE = 0.2  # Stretches as long, expected in the series.
+_BY_CHANCE = 0.02  # Stretches as long, expected in the series.
 _ROUNDING = 1e-6
 
 
@@ -31,10 +31,10 @@ def measured_rows(y: Array, longest: int) -> Array | None:
     usual, large = np.quantile(sizes, [0.5, 0.9])
     if usual < _FINE * sizes.min():
         return None
-    shares = np.unique(np.round(sizes / usual, 6), return_counts=True)[1] / len(sizes)
+    shares = np.unique(np.round(change[change != 0] / usual, 6), return_counts=True)[1] / len(sizes)
     _, value, count = np.unique(y[first], return_inverse=True, return_counts=True)
     real = count[value] > max(len(first) / 20, 1)
-    real |= len(y) * (shares @ shares) ** (last - first - 1) > _BY_CHANCE
+    real |= len(y) * (shares @ shares) ** (last - first - (change[first] != 0)) > _BY_CHANCE
     if (last - first).sum() < len(y) / 2:  # Where all values are held, so is the odd wild one.
         jumps = np.abs(np.pad(change, 1, constant_values=np.inf))
         real |= np.minimum(jumps[first], jumps[last + 1]) > large

@@ -168,11 +168,11 @@ class StepSearch:
         return StepSet(fit, is_free, self._vetoed(evidence, fit), profiles)
 
     def _vetoed(self, evidence: float, fit: StepFit) -> float:
-        """Less whatever heavy tails, bursts of volatility or a transient explain as well."""
+        """Allow for heavy tails, bursts of volatility and transients, which steps can mimic."""
         if evidence > 1:
             evidence += min(self._tail_gain(fit) - self._null_tail_gain, 0)
-        if evidence > _NO_ALARM and self._null_transient_gain:
-            evidence += min(transient_gain(self.model, fit) - self._null_transient_gain, 0)
+        if evidence > _NO_ALARM:
+            evidence += transient_gain(self.model, fit) - self._null_transient_gain
         return float(evidence)
 
     @cached_property
@@ -181,7 +181,7 @@ class StepSearch:
 
     @cached_property
     def _null_transient_gain(self) -> float:
-        return transient_gain(self.model, self.null) if self.null.noise.wander > 0.5 else 0.0
+        return transient_gain(self.model, self.null)
 
     def _tail_gain(self, fit: StepFit) -> float:
         residual = fit.residual - fit.residual.mean()

@@ -20,6 +20,8 @@ _FREQUENCIES = 2048
 
 def transient_gain(model: StepModel, fit: StepFit) -> float:
     """The log-likelihood that `fit` gains from one or two exponential curves, less their price."""
+    if fit.noise.wander < 0.5:
+        return 0.0
     spectra, curves = model.spectra, _curves(model.n)
     whole, variance = cosines(fit.residual), fit.noise.variance
     low, left = slice(curves.shape[1]), whole.copy()
