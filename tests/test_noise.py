@@ -164,6 +164,8 @@ def test_the_year_needs_two_of_them():
     y = year + rng.normal(size=1500)
     assert np.std(seasons(y, days_of(days), []) - year) < 0.25
     assert not seasons(y[:600], days_of(days[:600]), []).any()
+    apart = np.r_[:300, 1000:1300]
+    assert not seasons(y[apart], days_of(days[apart]), []).any()
 
 
 @pytest.mark.parametrize(("starts", "dropped"), [([300, 700], 0), (range(100, 1000, 150), 1)])

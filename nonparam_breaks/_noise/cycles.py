@@ -72,7 +72,9 @@ def phase_effects(residual: Array, clock: Clock) -> Array:
 def seasons(residual: Array, clock: Clock, regressors: list[Array]) -> Array:
     """The clear harmonics of the year, fitted beside `regressors`, which may be seasonal too."""
     n, days = len(residual), clock.days
-    if days is None or not 0 < _spacing(days) < 28 or days[-1] - days[0] < _MIN_YEARS * 363:
+    if days is None or not 0 < _spacing(days) < 28:
+        return np.zeros(n)
+    if np.minimum(np.diff(days), _YEAR / 4).sum() < _MIN_YEARS * 363:  # A long gap shows no year.
         return np.zeros(n)
     rows = slice(None, None, -(-n // _MAX_ROWS) | 1)
     angles = np.outer(days[rows], 2 * np.pi / _YEAR * np.arange(1, _HARMONICS + 1))

@@ -58,10 +58,11 @@ def _wander(values: Array, missing: Array) -> Array:
     window = min((w for w in _WINDOWS if w <= n / _MIN_ROWS), key=lambda w: usual(w, 0))
     ends = np.flatnonzero(missing)
     for end, jump in zip(ends.tolist(), changes(ends, window, 0), strict=True):
-        rows = int(missing[end])
+        rows = min(int(missing[end]), n // 5)  # The series says little of longer spans.
         lag = min(rows, n // _PARTS)  # Longer lags would mostly measure other breaks.
-        near, far = _MOVES * usual(window, 0), usual(window, lag)
-        if near < far and abs(jump) < _PLAUSIBLE * (far := far * np.sqrt(rows / lag)):
+        near = _MOVES * usual(window, 0)
+        far = np.sqrt(near**2 + max(usual(window, lag) ** 2 - near**2, 0) * rows / lag)
+        if near < far and abs(jump) < _PLAUSIBLE * far:
             around = np.arange(max(end - rows, 0), min(end + rows, n))
             away = (around - end + 0.5) / rows
             movement[around] += jump * (1 - near / far) * (np.sign(away) - away) / 2
