@@ -60,6 +60,7 @@ def test_the_turns_of_a_smooth_series_are_neither_bursts_nor_outliers(rho):
 
 
 CURVED = {
+    "line": T / 10,
     "decay": 20 * np.exp(-T / 100),
     "take-off": np.exp(T / 250),
     "wave": 20 * np.sin(T / 200),

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from nonparam_breaks._noise.innovations import running_median
+from nonparam_breaks._noise.innovations import running_median, winsorised
 from nonparam_breaks._types import Array
 
 _MIN_ROWS = 20
@@ -38,16 +38,11 @@ def steadied(y: Array) -> Array:
 
 
 def steep_trend(values: Array) -> Array | float:
-    """A parabola with the slopes of the two ends, if the values rise or fall without pause; else 0.
+    """The nearest parabola, if the values rise or fall without pause; else 0.
 
     Cosines have no slope at the ends, so they leave such a trend kinks that pass for steps.
     """
-    n, lag = len(values), max(len(values) // 20, 2)
-    slopes = (values[lag:] - values[:-lag]) / lag
-    if n < _MIN_ROWS or 0.1 < (slopes > 0).mean() < 0.9:
+    rows, lag = np.arange(len(values)), max(len(values) // 20, 2)
+    if len(rows) < _MIN_ROWS or 0.1 < (values[lag:] > values[:-lag]).mean() < 0.9:
         return 0.0
-    middles = 1.5 * lag, n - 1.5 * lag
-    bend, slope = np.polyfit(
-        middles, [np.median(slopes[: 2 * lag]), np.median(slopes[-2 * lag :])], 1
-    )
-    return np.polyval([bend / 2, slope, 0], np.arange(n))
+    return np.polynomial.Polynomial.fit(rows, winsorised(values), 2)(rows)

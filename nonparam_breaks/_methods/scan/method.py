@@ -27,7 +27,6 @@ from nonparam_breaks._types import Array, Dependence, Moment
 _MIN_ROWS_FOR_SHAPES = 36  # Fewer show only a change of level.
 _DECISIVE = 20.0  # A channel with this log Bayes factor needs no help from the others.
 _CONTAGION = 6.0  # Where the level wanders, the odds that other channels do rise so much.
-_TRENDING = 10.0  # The same after a steep trend, which is seldom just a parabola.
 _CALM = 0.08  # Where the other segments do not, the odds that this one does fall so much.
 
 
@@ -59,12 +58,12 @@ class Scan:
             self._tamed = without_outliers(residuals.values / residuals.spread, one_limit=True)[0]
             noise, predictor, level = self._level_noise([])
         # A weak break looks like faint wander, so only wander that is a tenth of the noise counts.
-        wander = noise.wander * min(10 * noise.slow_part, 1)
+        wander = 1.0 if np.any(trend) else noise.wander * min(10 * noise.slow_part, 1)
         self.searches = []
         for channel in self._channels(predictor, self._tamed - level):
             odds = 1 if channel.kind.is_level else 1 + (_CONTAGION - 1) * wander
             odds *= channel.share ** (1 - wander / 2)  # Wander is less choosy of its shape.
-            odds *= _TRENDING if np.any(trend) else _CALM if channel.kind in calm else 1
+            odds *= _CALM if channel.kind in calm else 1
             if len(channel.values) >= 4:
                 self.searches.append(ChannelSearch(channel, dependence, limits, odds))
 
