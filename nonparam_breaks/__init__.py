@@ -15,7 +15,7 @@ from nonparam_breaks._split_tests import (
     variance_difference,
 )
 
-__version__ = "0.2.0"
+__version__ = "0.2.1"
 
 __all__ = [
     "Band",
