@@ -1,10 +1,10 @@
 """Find when the relation between y and X changed, assuming no form for it."""
 
 from nonparam_breaks import datasets, metrics
+from nonparam_breaks._cpfind.bands import Band
+from nonparam_breaks._describe.cautions import ReliabilityWarning
 from nonparam_breaks._estimator import ConditionalMomentBreakDetector
 from nonparam_breaks._many import ManySeriesResult, detect_many
-from nonparam_breaks._methods.cpfind.bands import Band
-from nonparam_breaks._results.cautions import ReliabilityWarning
 from nonparam_breaks._split_tests import (
     BreakTestResult,
     JointTestResult,
@@ -15,7 +15,7 @@ from nonparam_breaks._split_tests import (
     variance_difference,
 )
 
-__version__ = "0.2.1"
+__version__ = "0.3.0"
 
 __all__ = [
     "Band",

@@ -13,19 +13,19 @@ from sklearn.base import BaseEstimator, TransformerMixin, clone
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from nonparam_breaks._describe import storage
+from nonparam_breaks._describe.cautions import ReliabilityWarning
+from nonparam_breaks._describe.findings import Findings
+from nonparam_breaks._describe.frames import output_names, with_segment
+from nonparam_breaks._describe.labelling import AMBIGUOUS, Rows, label_rows, positional_labels
+from nonparam_breaks._describe.stored_index import plain_value
+from nonparam_breaks._describe.summary import Summary
+from nonparam_breaks._describe.tables import breaks_table
 from nonparam_breaks._fit import run_fit
 from nonparam_breaks._input.columns import as_table, read_response
 from nonparam_breaks._input.parameters import check_detector, check_position
 from nonparam_breaks._input.sample import require_finite
 from nonparam_breaks._input.time_index import lone_table, row_labels
-from nonparam_breaks._results import storage
-from nonparam_breaks._results.cautions import ReliabilityWarning
-from nonparam_breaks._results.findings import Findings
-from nonparam_breaks._results.frames import output_names, with_segment
-from nonparam_breaks._results.labelling import AMBIGUOUS, Rows, label_rows, positional_labels
-from nonparam_breaks._results.stored_index import plain_value
-from nonparam_breaks._results.summary import Summary
-from nonparam_breaks._results.tables import breaks_table
 from nonparam_breaks._types import Array, Dependence, Moment
 
 if TYPE_CHECKING:
@@ -50,7 +50,8 @@ class ConditionalMomentBreakDetector(TransformerMixin, BaseEstimator):
         Steps weighed against the series' own noise, or the kernel tests of Roy, Podder and Deb.
     bandwidth : {"auto", "cv"} or float, default="auto"
         The kernel's half-width in robust standard deviations of each covariate.
-        "auto" is ``1.5 * n ** -0.2``; "cv" cross-validates it.
+        "auto" is ``1.5 * n ** -0.2``; "cv" cross-validates it. It shapes the reported curves and
+        sizes, and the tests of "cpfind". The scan chooses the smoothness for its own search.
     kernel : {"epanechnikov", "biweight", "triweight", "triangular", "uniform"}, \
 default="epanechnikov"
         The shape of the smoothing window.
@@ -88,7 +89,8 @@ default="epanechnikov"
         A row a break: ``position``; ``time``, its index label; ``moment``; ``pvalue``;
         ``ci_low`` and ``ci_high``, a 95% interval for the position; and, in units of y,
         ``magnitude``, the root mean square change of the curves that changed, with
-        ``mean_change`` and ``sd_change``, the average of after less before.
+        ``mean_change`` and ``sd_change``, the average of after less before. ``duration`` is the
+        rows that the change took, 1 for a step; ``position`` is then their middle.
     pvalue_ : float
         For "no break anywhere". Breaks are reported when it is at most `alpha`.
     drift_ : float

@@ -14,13 +14,13 @@ from scipy.stats import false_discovery_control
 from sklearn.base import clone
 from tqdm.auto import tqdm
 
+from nonparam_breaks._describe.cautions import ReliabilityWarning
+from nonparam_breaks._describe.findings import no_breaks
+from nonparam_breaks._describe.tables import breaks_table
 from nonparam_breaks._estimator import ConditionalMomentBreakDetector
 from nonparam_breaks._fit import run_fit
 from nonparam_breaks._input.panel import Panel
 from nonparam_breaks._input.parameters import check_detector
-from nonparam_breaks._results.cautions import ReliabilityWarning
-from nonparam_breaks._results.findings import no_breaks
-from nonparam_breaks._results.tables import breaks_table
 
 
 class ManySeriesResult(NamedTuple):

@@ -8,20 +8,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nonparam_breaks._input.columns import as_table, select_columns
-from nonparam_breaks._input.parameters import check_parameters, is_integer
-from nonparam_breaks._input.sample import Sample, read_sample
-from nonparam_breaks._methods.cpfind.bands import Band, difference_band
-from nonparam_breaks._methods.cpfind.comparison import (
+from nonparam_breaks._cpfind.bands import Band, difference_band
+from nonparam_breaks._cpfind.comparison import (
     PooledResiduals,
     Split,
     SupTest,
     critical_value,
 )
-from nonparam_breaks._methods.cpfind.estimates import MIN_EFFECTIVE_ROWS
-from nonparam_breaks._results.bands import band_in_units
-from nonparam_breaks._results.cautions import ReliabilityWarning
-from nonparam_breaks._scores.series import Series
+from nonparam_breaks._cpfind.estimates import MIN_EFFECTIVE_ROWS
+from nonparam_breaks._cpfind.series import Series
+from nonparam_breaks._describe.bands import band_in_units
+from nonparam_breaks._describe.cautions import ReliabilityWarning
+from nonparam_breaks._input.columns import as_table, select_columns
+from nonparam_breaks._input.parameters import check_parameters, is_integer
+from nonparam_breaks._input.sample import Sample, read_sample
 from nonparam_breaks._smoothing.bandwidth import choose_smoothing
 from nonparam_breaks._smoothing.kernels import Smoothing
 

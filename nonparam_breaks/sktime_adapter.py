@@ -11,13 +11,13 @@ import pandas as pd
 from sklearn.base import clone
 from sktime.detection.base import BaseDetector
 
+from nonparam_breaks._describe.cautions import ReliabilityWarning
+from nonparam_breaks._describe.findings import Findings, findings_of
+from nonparam_breaks._describe.labelling import positional_labels
+from nonparam_breaks._describe.updates import extended, unreported
 from nonparam_breaks._estimator import ConditionalMomentBreakDetector, fit_quietly
 from nonparam_breaks._input.parameters import as_lags
 from nonparam_breaks._input.response_column import as_frame, parted
-from nonparam_breaks._results.cautions import ReliabilityWarning
-from nonparam_breaks._results.findings import Findings, findings_of
-from nonparam_breaks._results.labelling import positional_labels
-from nonparam_breaks._results.updates import extended, unreported
 from nonparam_breaks._types import Array
 
 __all__ = ["SktimeBreakDetector"]

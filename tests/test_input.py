@@ -204,7 +204,7 @@ def test_constants(method):
     flat = fit(X0, np.full(600, 0.1), method=method)
     assert (flat.pvalue_, len(flat.breaks_)) == (1, 0)
     assert list(fit(np.ones(600), after(BREAK, 600), method=method).change_points_) == [BREAK]
-    assert alarm_rate(lambda rng: (np.ones(600), noise(rng)), 50, method=method) <= 0.12
+    assert alarm_rate(lambda rng: (np.ones(600), noise(rng)), 150, method=method) <= 0.12
     spread = 1 + 2 * after(BREAK, 600)
     assert mean_f1(lambda rng: (np.ones(600), spread * noise(rng)), [BREAK], method=method) >= 0.9
 

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 from series import after, alarm_rate, fit, fits, mean_f1
 
-from nonparam_breaks._noise.cycles import Clock
-from nonparam_breaks._noise.fills import measured_rows
-from nonparam_breaks._noise.gaps import unseen_movement
+from nonparam_breaks._prepare.cycles import Clock
+from nonparam_breaks._prepare.fills import measured_rows
+from nonparam_breaks._prepare.gaps import unseen_movement
 
 
 def with_holes(rng, values, count=3, lengths=(10, 40)):

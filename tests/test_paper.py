@@ -5,9 +5,9 @@ from scipy.stats import norm
 from series import after, curve, fit
 
 import nonparam_breaks as nb
-from nonparam_breaks._methods.cpfind.argmax import best_split
-from nonparam_breaks._methods.cpfind.comparison import PooledResiduals, critical_value
-from nonparam_breaks._methods.cpfind.estimates import coarse_grid, estimate
+from nonparam_breaks._cpfind.argmax import best_split
+from nonparam_breaks._cpfind.comparison import PooledResiduals, critical_value
+from nonparam_breaks._cpfind.estimates import coarse_grid, estimate
 from nonparam_breaks._smoothing.kernels import Smoothing
 from nonparam_breaks.datasets import make_multiple_breaks, make_single_break
 from nonparam_breaks.metrics import average_deviation_in_number, average_minimum_deviation

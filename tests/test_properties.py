@@ -1,9 +1,13 @@
 """Seeded property tests."""
 
 import numpy as np
+import pandas as pd
 import pytest
-from series import curve, fit
+from series import after, ar, curve, fit
 
+from nonparam_breaks._prepare.cycles import Clock
+from nonparam_breaks._segment.records import Settings, silent
+from nonparam_breaks._segment.scan import scan
 from nonparam_breaks._smoothing.kernels import KERNELS
 
 
@@ -76,3 +80,28 @@ def test_max_breaks_keeps_the_strongest():
     y = x + np.repeat([0, 2, 9], 300) + noise
     assert len(fit(x, y).change_points_) == 2
     assert list(fit(x, y, max_breaks=1).change_points_) == [600]
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_signs_and_the_order_of_columns_do_not_matter(seed):
+    rng, n = np.random.default_rng(seed), 800
+    X = np.c_[ar(rng, 0.9, n), rng.integers(3, size=n), rng.lognormal(size=n)]
+    y = X[:, 0] * X[:, 1] + 2 * (np.arange(n) % 7 > 4) + ar(rng, 0.7, n) + 1.5 * after(500, n)
+    y = pd.Series(np.round(y, seed % 3), pd.date_range("2020", periods=n))
+    first = fit(X, y, alpha=0.3)
+    for other in (fit(X, -y, alpha=0.3), fit(-X[:, ::-1], y, alpha=0.3)):
+        np.testing.assert_array_equal(first.change_points_, other.change_points_)
+        assert first.pvalue_ == pytest.approx(other.pvalue_, rel=1e-3)
+
+
+def test_the_scan_draws_no_random_numbers(monkeypatch):
+    x, y = clear_breaks(0)
+    monkeypatch.setattr(np.random, "default_rng", None)
+    found = scan(
+        x[:, None],
+        np.round(y),
+        Clock(np.arange(len(y))),
+        Settings("scan", "both", 0.05, 5, "auto"),
+        silent,
+    )
+    assert len(found.breaks) > 0

@@ -8,8 +8,8 @@ import pytest
 from series import BREAK, after, ar, fit, fits, one_break
 
 from nonparam_breaks import ReliabilityWarning
-from nonparam_breaks._results.changes import changes
-from nonparam_breaks._results.wording import number, printed_labels
+from nonparam_breaks._describe.changes import changes
+from nonparam_breaks._describe.wording import number, printed_labels
 
 
 def said(found):

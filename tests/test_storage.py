@@ -70,6 +70,7 @@ def test_format_1_opens_whole():
     np.testing.assert_allclose(found.conditional_mean(X, 0), then["mean"])
     np.testing.assert_allclose(found.conditional_variance(X), then["variance"])
     assert np.isnan(found.drift_)
+    assert found.breaks_["duration"].isna().all()
     assert "2021-05-01" in str(found.summary())
     assert found.plot("evidence").ax_.lines
 
@@ -98,3 +99,16 @@ def test_format_2_opens_whole():
     np.testing.assert_allclose(found.conditional_mean(X, 0), then["mean"])
     np.testing.assert_allclose(found.conditional_variance(X), then["variance"])
     assert found.plot("residuals").ax_.lines
+    assert found.breaks_["duration"].isna().all()
+
+
+def test_format_3_opens_whole():
+    """The file holds a detector fitted by 0.3.0 and what it gave then. Never rewrite it."""
+    stored = pickle.loads((STORED / "format_3.pkl").read_bytes())
+    found, then, X = stored["detector"], stored["results"], np.array(stored["X"])
+    assert found.get_params().items() >= then["params"].items()
+    assert (found.pvalue_, found.drift_) == (then["pvalue"], then["drift"])
+    assert found.breaks_[list(then["breaks"])].to_dict("list") == then["breaks"]
+    assert then["breaks"]["duration"] == [9]
+    np.testing.assert_allclose(found.conditional_mean(X, 0), then["mean"])
+    np.testing.assert_allclose(found.conditional_variance(X), then["variance"])

@@ -1,7 +1,8 @@
 """Simulate the null quantiles of the scan's log Bayes factor, and write the package's table.
 
 Run it after any change to the scores, the noise model or the scan: about four minutes on two
-cores. The noise is white. The table serves every value of `dependence`.
+cores. Half the series are white, and half have the mild memory that a short series cannot tell
+from white. The table serves every value of `dependence`.
 """
 
 import argparse
@@ -10,30 +11,29 @@ from pathlib import Path
 
 import numpy as np
 from joblib import Parallel, delayed
+from scipy.signal import lfilter
 
-from nonparam_breaks._methods import scan as scan_package
-from nonparam_breaks._methods.scan.alternatives import total_evidence
-from nonparam_breaks._methods.scan.limits import Limits
-from nonparam_breaks._methods.scan.method import Question, Scan
-from nonparam_breaks._scores.residuals import residuals
-from nonparam_breaks._scores.series import Series
-from nonparam_breaks._smoothing.bandwidth import rule_of_thumb
-from nonparam_breaks._smoothing.kernels import Smoothing
+from nonparam_breaks import _weigh
+from nonparam_breaks._segment.search import SHORTEST
+from nonparam_breaks._weigh.aspects import aspects
+from nonparam_breaks._weigh.curves import fit_curves
+from nonparam_breaks._weigh.series import Series
+from nonparam_breaks._weigh.splines import basis
+from nonparam_breaks._weigh.stretch import weigh
 
-RUNS = {12: 2000, 35: 2000, 36: 2000, 100: 3000, 400: 3000, 2000: 3000, 20_000: 1000}
+RUNS = {12: 3000, 23: 3000, 24: 3000, 60: 5000, 150: 5000, 500: 5000, 2000: 4000, 20_000: 2000}
 LEVELS = np.array([0.5, 0.3, 0.2, 0.1, 0.05, 0.02, 0.01])
 MOMENTS = ("mean", "variance", "both")
 FLOOR = -10.0
 
 
 def statistics(rng, n, shapes):
-    """By moment. Each takes its own channels from one scan for both."""
-    x, y = rng.standard_normal((n, int(shapes))), rng.standard_normal(n)
-    left = residuals(Series(x, y, Smoothing(rule_of_thumb(n))), 0, n)
-    if left is None:
-        return [FLOOR] * len(MOMENTS)
-    scan = Scan(left, Question("both", "auto", Limits()))
-    return [np.logaddexp(FLOOR, total_evidence(scan.alternatives(m))) for m in MOMENTS]
+    """By moment. Each takes its own aspects from those for both."""
+    hats = basis(rng.standard_normal((n, int(shapes))))
+    y = lfilter([1], [1, -rng.choice([0, 0.35])], rng.standard_normal(n + 10))[10:]
+    both = aspects(Series(y, hats, hats), fit_curves(hats, y), "both", "auto", SHORTEST)
+    chosen = ([each for each in both if moment in (each.moment, "both")] for moment in MOMENTS)
+    return [weigh(own, n, SHORTEST).statistic if own else FLOOR for own in chosen]
 
 
 def null_quantiles(shapes, n, share):
@@ -56,5 +56,5 @@ if __name__ == "__main__":
     for case, by_rows in zip(cases, table, strict=True):
         for k, moment in enumerate(MOMENTS):
             content[f"{moment} {case}"] = by_rows[:, k].tolist()
-    path = Path(scan_package.__file__).with_name("null_quantiles.json")
+    path = Path(_weigh.__file__).with_name("null_quantiles.json")
     path.write_text(json.dumps(content).replace('], "', '],\n"') + "\n")

@@ -1,1 +1,1 @@
-"""Check what the caller passed, and turn it into arrays."""
+"""Step 1: check what the caller passed, and turn it into arrays."""

@@ -22,6 +22,7 @@ from nonparam_breaks._input.time_index import as_times, row_labels
 from nonparam_breaks._smoothing.ranks import robust_units
 from nonparam_breaks._types import Array
 
+_MAX_COVARIATES = 2000
 _FAR = 1e30  # Standardised values stop here, so that their fourth powers stay finite.
 _GRID = 2.0**-32  # They are rounded to this, so that a change of units breaks no tie.
 _CATEGORY_SCALE = 0.25  # Standardised, categories lie further apart than a kernel reaches.
@@ -79,6 +80,11 @@ def read_sample(table: Any, y: Any, covariates: Any, nan_policy: str, time: Any 
             raise ValueError("X is None, so it has no column for time= or covariates= to name.")
         table = np.empty((len(values), 0))
     labels, columns = column_labels(table), select_columns(table, covariates)
+    if len(columns) > _MAX_COVARIATES:
+        raise ValueError(
+            f"X has {len(columns):,} covariates, and the limit is {_MAX_COVARIATES:,}. Choose the "
+            "few that matter with covariates=, or reduce them first, say by PCA."
+        )
     time_column = None if time is None else select_columns(table, [time], "time")[0]
     if time_column in columns:
         if covariates is not None:

@@ -1,1 +1,1 @@
-"""Kernel estimates of the conditional mean and spread, on standardised arrays."""
+"""Kernel estimates of the conditional mean and spread, for reports and for the paper's method."""

@@ -5,7 +5,7 @@ The kernel fits then take that column like any other, so each segment may rescal
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -85,17 +85,24 @@ def boosted(x: Array, y: Array) -> tuple[Trees, Array]:
         )
         models.append(model.fit(x[rows], y[rows]))
         column[held] = model.predict(x[held])
-    return _as_arrays(models), column
+    rows = some_rows(len(y), _TRAINING_ROWS)
+    return _as_tree(x[rows], np.mean([model.predict(x[rows]) for model in models], axis=0)), column
 
 
-def _as_arrays(models: list[Any]) -> Trees:
-    """scikit-learn has no public view of these trees, and its pickles do not outlast a version."""
-    trees = [predictor.nodes for model in models for (predictor,) in model._predictors]
-    sizes = np.array([len(nodes) for nodes in trees])
-    roots, nodes = sizes.cumsum() - sizes, np.concatenate(trees)
-    children = np.column_stack([nodes["left"], nodes["right"]]) + roots.repeat(sizes)[:, None]
-    (leaves,) = nodes["is_leaf"].nonzero()
-    children[leaves] = leaves[:, None]
-    start = np.mean([model._baseline_prediction for model in models])
-    value = nodes["value"] / len(models) + start / len(trees)
-    return Trees(roots, nodes["feature_idx"].copy(), nodes["num_threshold"].copy(), children, value)
+def _as_tree(x: Array, values: Array) -> Trees:
+    """One tree that takes these values, since scikit-learn's boosted ones have no public view."""
+    from sklearn.tree import DecisionTreeRegressor
+
+    tree = DecisionTreeRegressor(random_state=0).fit(x, values).tree_
+    children, leaves = (
+        np.column_stack([tree.children_left, tree.children_right]),
+        tree.children_left < 0,
+    )
+    children[leaves] = np.flatnonzero(leaves)[:, None]
+    return Trees(
+        np.zeros(1, int),
+        tree.feature.clip(0),
+        tree.threshold.copy(),
+        children,
+        tree.value.ravel().copy(),
+    )

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
+from nonparam_breaks._cpfind.bands import Band, difference_band, variance_band
+from nonparam_breaks._describe.bands import band_in_units
+from nonparam_breaks._describe.wording import printed_labels
 from nonparam_breaks._input.parameters import check_parameters, check_position
-from nonparam_breaks._methods.cpfind.bands import Band, difference_band, variance_band
-from nonparam_breaks._results.bands import band_in_units
-from nonparam_breaks._results.wording import printed_labels
 from nonparam_breaks._types import Moment
 from nonparam_breaks.plots._display import (
     DATA_COLOUR,

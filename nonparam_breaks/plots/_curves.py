@@ -10,7 +10,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.ticker import MaxNLocator
 
-from nonparam_breaks._results.wording import printed_labels
+from nonparam_breaks._describe.wording import printed_labels
 from nonparam_breaks._smoothing.fit import cap_gross_outliers
 from nonparam_breaks.plots._display import Display, label_covariate, plain, set_title
 

@@ -10,9 +10,9 @@ from typing import Any, TypeVar
 import matplotlib.pyplot as plt
 import numpy as np
 
+from nonparam_breaks._describe.findings import findings_of
 from nonparam_breaks._input.parameters import check_position
 from nonparam_breaks._input.sample import Sample
-from nonparam_breaks._results.findings import findings_of
 
 DATA_COLOUR, BREAK_COLOUR = "#3b6ea5", "#c0392b"
 _Self = TypeVar("_Self", bound="Display")

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
+from nonparam_breaks._describe.findings import Findings
+from nonparam_breaks._describe.wording import printed_labels, pvalue
 from nonparam_breaks._input.sample import Sample
-from nonparam_breaks._results.findings import Findings
-from nonparam_breaks._results.wording import printed_labels, pvalue
 from nonparam_breaks._types import Array
 from nonparam_breaks.plots._display import BREAK_COLOUR, plain, set_title, width_in_letters
 

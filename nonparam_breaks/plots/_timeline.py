@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy.ndimage import uniform_filter1d
 
-from nonparam_breaks._noise.innovations import winsorised
 from nonparam_breaks._smoothing.fit import cap_gross_outliers
 from nonparam_breaks._types import Array
+from nonparam_breaks._weigh.robust import winsorised
 from nonparam_breaks.plots._display import DATA_COLOUR, Display, plain
 from nonparam_breaks.plots._time_axis import mark_breaks, time_axis
 

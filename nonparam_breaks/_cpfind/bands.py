@@ -1,0 +1,95 @@
+"""Pointwise intervals and simultaneous bands along one covariate."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr, stdtrit
+
+from nonparam_breaks._cpfind.comparison import critical_value, mean_error, own_residuals
+from nonparam_breaks._cpfind.estimates import estimate, widened_for
+from nonparam_breaks._smoothing.fit import cap_gross_outliers, fit_moments
+from nonparam_breaks._smoothing.kernels import Smoothing
+from nonparam_breaks._types import Array
+
+_POINTS = 40
+
+
+class Band(NamedTuple):
+    """A curve with its uncertainty, at the values of x that have enough rows nearby.
+
+    Attributes
+    ----------
+    x, estimate : ndarray
+        The curve.
+    pointwise_low, pointwise_high : ndarray
+        An interval for each point taken alone.
+    low, high : ndarray
+        A band for all the points at once.
+    """
+
+    x: Array
+    estimate: Array
+    pointwise_low: Array
+    pointwise_high: Array
+    low: Array
+    high: Array
+
+
+def difference_band(
+    x: Array, y: Array, split: int, column: int, moment: str, smoothing: Smoothing, alpha: float
+) -> Band:
+    """The mean, or the variance, after the split less that before it."""
+    along, y = x[:, [column]], cap_gross_outliers(y)
+    grid, smoothing = _fine_grid(along[:, 0]), widened_for(smoothing, min(split, len(y) - split))
+    # The common curve is fitted beside a shift, lest it take that for the work of a drifting x.
+    marked = np.column_stack([x, np.arange(len(y)) >= split])
+    curves = fit_moments(marked, y, smoothing).curves
+    marked[:, -1] = marked[:, -1].mean()
+    rest, sides = y - curves.centre(marked), []
+    for rows in (slice(split), slice(split, None)):
+        if moment == "mean":  # Its own curve comes out too, so that a steep one biases nothing.
+            fit = fit_moments(along[rows], rest[rows], smoothing)
+            residual, start = rest[rows] - fit.centre, fit.curves.centre(grid[:, None])
+        else:
+            residual, start = (
+                own_residuals(x[rows], rest[rows], smoothing, unbiased=True),
+                np.zeros(1),
+            )
+        found = estimate(along[rows, 0], residual, residual, grid, smoothing)
+        sides.append(found._replace(mean=start + found.mean))
+    usable = (sides[0].rows > 0) & (sides[1].rows > 0)
+    grid, left, right = grid[usable], sides[0].at(usable), sides[1].at(usable)
+    if moment == "mean":
+        return _band(grid, right.mean - left.mean, *mean_error(left, right, False), alpha)
+    error = np.sqrt(sum(side.nu * side.variance**2 / side.rows for side in (left, right)))
+    df = np.minimum(left.rows, right.rows)
+    return _band(grid, right.variance - left.variance, error, df, alpha)
+
+
+def variance_band(x: Array, y: Array, column: int, smoothing: Smoothing, alpha: float) -> Band:
+    """One regime's variance. The band is set on the log scale, so it stays positive."""
+    along, residual = (
+        x[:, column],
+        own_residuals(x, cap_gross_outliers(y), smoothing, unbiased=True),
+    )
+    grid = _fine_grid(along)
+    found = estimate(along, residual, residual, grid, widened_for(smoothing, len(y)))
+    usable = found.variance > 0
+    found = found.at(usable)
+    error = np.sqrt(found.nu / found.rows)
+    logs = _band(grid[usable], np.log(found.variance), error, found.rows, alpha)
+    return Band(logs.x, *(np.exp(values) for values in logs[1:]))
+
+
+def _fine_grid(x: Array) -> Array:
+    return np.unique(np.quantile(x, ndtr(np.linspace(-2.6, 2.6, _POINTS)), method="nearest"))
+
+
+def _band(grid: Array, value: Array, error: Array, df: Array, alpha: float) -> Band:
+    """Neighbouring points are correlated, so counting them all errs on the wide side."""
+    one, every = (
+        error * stdtrit(df, ndtr(critical_value(points, alpha))) for points in (1, len(grid))
+    )
+    return Band(grid, value, value - one, value + one, value - every, value + every)

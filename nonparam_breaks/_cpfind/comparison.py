@@ -1,0 +1,168 @@
+"""Compare the two sides of a given split: the paper's tests."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import log_ndtr, ndtri, ndtri_exp, stdtr
+
+from nonparam_breaks._cpfind.estimates import (
+    MIN_EFFECTIVE_ROWS,
+    Estimates,
+    coarse_grid,
+    estimate,
+    widened_for,
+    windows,
+)
+from nonparam_breaks._cpfind.scores import resolution
+from nonparam_breaks._cpfind.series import Series
+from nonparam_breaks._smoothing.fit import NOISE_FLOOR, fit_moments, without_bias
+from nonparam_breaks._smoothing.kernels import Smoothing
+from nonparam_breaks._types import Array
+
+_CAP = 6.0  # In mean absolute residuals: nearly five standard deviations.
+
+
+class SupTest(NamedTuple):
+    """The largest of `points` independent differences, each on a standard normal scale."""
+
+    statistic: float
+    points: int
+
+    @property
+    def log_pvalue(self) -> float:
+        if not self.points:
+            return 0.0
+        log_one = math.log(2) + float(log_ndtr(-self.statistic))
+        if log_one < -30:
+            return log_one + math.log(self.points)
+        return math.log(1 - (1 - math.exp(log_one)) ** self.points)
+
+
+def critical_value(points: int, alpha: float) -> float:
+    """Exact for independent normals. The paper's corrected B_m is its limit in `points`."""
+    return float(-ndtri(-math.expm1(math.log1p(-alpha) / max(points, 1)) / 2))
+
+
+class PooledResiduals:
+    """Rows with their pooled curve and spread taken out.
+
+    With no break that leaves no smoothing bias for the sides to differ in, and with
+    a break it leaves their difference as it was.
+    """
+
+    def __init__(self, x: Array, residual: Array, smoothing: Smoothing) -> None:
+        self.x, self.y, self.smoothing = x, residual, smoothing
+        self.columns = [column for column in x.T if np.ptp(column) > 0] or [np.zeros(len(x))]
+
+    @classmethod
+    def of(cls, series: Series, start: int, stop: int) -> PooledResiduals:
+        """In units of the pooled spread, and capped where no noise with four moments reaches."""
+        rows = slice(start, stop)
+        if series.is_exact(start, stop):
+            return cls(series.x[rows], np.zeros(stop - start), series.smoothing)
+        fit = series.fit(start, stop)
+        blur = resolution(fit) * (4 if fit.rough else 1)
+        residual = series.untied[rows] - fit.centre + blur * series.dither.unit[rows]
+        residual /= fit.spread + blur / 4
+        return cls(series.x[rows], residual.clip(-_CAP, _CAP), series.smoothing)
+
+
+class Split:
+    """A stretch cut in two, each side with residuals from its own curve."""
+
+    def __init__(self, stretch: PooledResiduals, split: int) -> None:
+        self._stretch, self._parts = stretch, (slice(split), slice(split, None))
+        self._smoothing = widened_for(stretch.smoothing, min(split, len(stretch.y) - split))
+        self._residuals = [
+            own_residuals(stretch.x[rows], stretch.y[rows], self._smoothing) for rows in self._parts
+        ]
+
+    def mean_test(self, equal_variance: bool = False) -> SupTest:
+        pairs = map(self._sides, self._stretch.columns)
+        return _sup([_mean_scores(left, right, equal_variance) for left, right in pairs])
+
+    def variance_test(self) -> SupTest:
+        residuals, split = np.concatenate(self._residuals), len(self._residuals[0])
+        columns = self._stretch.columns
+        return _sup([_spread_scores(x, residuals, split, self._smoothing) for x in columns])
+
+    def _sides(self, column: Array) -> list[Estimates]:
+        """At the grid points where both have enough rows."""
+        grid = coarse_grid(column, self._smoothing.bandwidth)
+        left, right = (
+            estimate(column[rows], self._stretch.y[rows], residual, grid, self._smoothing)
+            for rows, residual in zip(self._parts, self._residuals, strict=True)
+        )
+        return [side.at((left.rows > 0) & (right.rows > 0)) for side in (left, right)]
+
+
+def own_residuals(x: Array, y: Array, smoothing: Smoothing, unbiased: bool = False) -> Array:
+    """About the rows' own curve, inflated for the slopes fitted.
+
+    A test keeps the smoothing bias in, since the means that it compares have that bias too.
+    """
+    fit = fit_moments(x, y, smoothing)
+    used = min(max(len(fit.smoothers) - 1, 0) / len(y), 0.9)
+    residual = without_bias(x, y - fit.centre, fit.smoothers) if unbiased else y - fit.centre
+    return residual / math.sqrt(1 - used)
+
+
+def mean_error(left: Estimates, right: Estimates, equal_variance: bool) -> tuple[Array, Array]:
+    """Standard error of the difference in mean, and its degrees of freedom (Welch's)."""
+    if equal_variance:
+        rows = left.rows + right.rows
+        noise = (left.rows * left.noise + right.rows * right.noise) / rows + NOISE_FLOOR**2
+        return np.sqrt(noise * rows / (left.rows * right.rows)), rows - 2
+    first, second = ((side.noise + NOISE_FLOOR**2) / side.rows for side in (left, right))
+    df = (first + second) ** 2 / (first**2 / (left.rows - 1) + second**2 / (right.rows - 1))
+    return np.sqrt(first + second), df
+
+
+def _mean_scores(left: Estimates, right: Estimates, equal_variance: bool) -> Array:
+    error, df = mean_error(left, right, equal_variance)
+    return _as_normal((right.mean - left.mean) / error, df)
+
+
+def _spread_scores(x: Array, residuals: Array, split: int, smoothing: Smoothing) -> Array:
+    """Compare mean absolute residuals in each window, and then in all the windows together.
+
+    Absolute values are far closer to normal than squares, as in Levene's test. The pooled spread is
+    out already, so the plain kernel has no bias to correct, and its windows do not overlap.
+    """
+    grid, scores, weights = coarse_grid(x, smoothing.bandwidth), [], []
+    for point, rows in zip(grid, windows(x, grid, smoothing.bandwidth), strict=True):
+        weight = smoothing.weight((x[rows] - point) / smoothing.bandwidth)
+        sides = np.array([weight * (rows < split), weight * (rows >= split)])
+        totals, size = sides.sum(axis=1), np.abs(residuals[rows])
+        counts = totals**2 / (np.square(sides).sum(axis=1) + 1e-300)
+        if counts.min() < MIN_EFFECTIVE_ROWS / 2:
+            continue
+        # A side's own curve takes up about one of its rows in each window.
+        size = size * np.sqrt(counts / (counts - 0.8))[(rows >= split).astype(np.intp)]
+        # With skewed noise, an error in a side's curve moves its mean absolute residual too.
+        means, signs = sides @ size / totals, np.sign(residuals[rows])
+        influence = size * (1 - signs * signs.mean())
+        variance = np.average(np.square(influence - influence.mean()), weights=weight**2)
+        if variance > NOISE_FLOOR**2:
+            information = 1 / (1 / counts).sum()
+            scores.append(
+                (means[1] - means[0]) * np.sqrt(information * (1 - 1 / counts.sum()) / variance)
+            )
+            weights.append(np.sqrt(information))
+    together = [np.dot(scores, weights) / np.linalg.norm(weights)] if len(scores) > 1 else []
+    return np.abs([*scores, *together])
+
+
+def _as_normal(t: Array, df: Array) -> Array:
+    """The size of a standard normal with the same tail probability as Student's t."""
+    tail = stdtr(df, -np.abs(t))
+    far_out = np.sqrt(df * np.log1p(t * t / df))
+    return np.where(tail > 1e-300, -ndtri_exp(np.log(np.maximum(tail, 1e-300))), far_out)
+
+
+def _sup(scores: list[Array]) -> SupTest:
+    values = np.concatenate(scores)
+    return SupTest(float(values.max(initial=0.0)), len(values))

@@ -1,0 +1,89 @@
+"""Run the paper's method on a standardised series."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from nonparam_breaks._cpfind.bisection import Bisection
+from nonparam_breaks._cpfind.joining import either
+from nonparam_breaks._cpfind.method import CPFind
+from nonparam_breaks._cpfind.series import Series
+from nonparam_breaks._prepare.atoms import active_rows, uncertain_rows
+from nonparam_breaks._prepare.cycles import Clock
+from nonparam_breaks._segment.records import Advance, Detection, Settings, silent
+from nonparam_breaks._segment.rows import on_all_rows
+from nonparam_breaks._segment.scan import MEAN_BREAK_LEVEL, scan
+from nonparam_breaks._segment.selection import spaced
+from nonparam_breaks._types import Array
+
+_MIN_ACTIVE_ROWS = 20
+
+
+def cpfind(series: Series, clock: Clock, settings: Settings, advance: Advance) -> Detection:
+    """`advance` hears of each row once."""
+    if (rows := uncertain_rows(series.x, series.y)) is not None and (
+        found := _among(rows, _with_active_rows, series, clock, settings)
+    ):
+        advance(series.n)
+        return found
+    return _with_active_rows(series, clock, settings, advance)
+
+
+def _with_active_rows(
+    series: Series, clock: Clock, settings: Settings, advance: Advance
+) -> Detection:
+    half = settings._replace(alpha=settings.alpha / 2)
+    if (rows := active_rows(series.y)) is not None and (
+        found := _among(rows, _given_lags, series, clock, half)
+    ):
+        return either(_given_lags(series, clock, half, advance), found, settings.min_length)
+    return _given_lags(series, clock, settings, advance)
+
+
+def _among(
+    rows: Array,
+    search: Callable[[Series, Clock, Settings, Advance], Detection],
+    series: Series,
+    clock: Clock,
+    settings: Settings,
+) -> Detection | None:
+    """The search of some rows alone, if there are enough."""
+    gap = settings.min_length
+    fewer = settings._replace(
+        min_length=max(gap * len(rows) // series.n, min(gap, settings.fewest_rows // 2))
+    )
+    if len(rows) < max(fewer.rows_needed, _MIN_ACTIVE_ROWS):
+        return None
+    part = Series(np.asfortranarray(series.x[rows]), series.y[rows], series.smoothing)
+    return on_all_rows(search(part, clock.at(rows), fewer, silent), rows, series.n, gap)
+
+
+def _given_lags(series: Series, clock: Clock, settings: Settings, advance: Advance) -> Detection:
+    if not settings.lags:
+        return _bisected(series, settings, advance)
+    # The paper conditions a lone series on its past. After a large jump in level, the past
+    # before and after does not overlap; without it the noise is dependent, and needs the scan.
+    y = series.y
+    half, rows = settings._replace(alpha=settings.alpha / 2), np.arange(max(settings.lags), len(y))
+    if len(rows) < settings.rows_needed:
+        return scan(series.x, y, clock, settings, advance)._replace(drift=math.nan)
+    past = Series(np.array([y[rows - lag] for lag in settings.lags]).T, y[rows], series.smoothing)
+    given_past = on_all_rows(_bisected(past, half, silent), rows, len(y), half.min_length)
+    in_level = scan(series.x, y, clock, half._replace(lags=()), advance)
+    in_level = in_level._replace(breaks=spaced(in_level.breaks, len(y), half.min_length))
+    return either(given_past, in_level, half.min_length)
+
+
+def _bisected(series: Series, settings: Settings, advance: Advance) -> Detection:
+    """For the variance alone, first subtract breaks in the centre, which look like spread."""
+    if settings.moment == "variance":
+        in_mean = _bisected(
+            series, settings._replace(moment="mean", alpha=MEAN_BREAK_LEVEL), silent
+        )
+        if breaks := [each.location.position for each in in_mean.breaks]:
+            series = series.less(series.untied - series.residual(breaks))
+    method = CPFind(series, settings.moment, settings.min_length)
+    return Bisection(method, settings.alpha, settings.rows_needed, advance).run()

@@ -1,0 +1,110 @@
+"""What changed at a split, as a smooth and shrunken difference between the sides' scores.
+
+Two free curves would be mostly noise for a weak break. Here each difference is
+averaged over priors from "none" through "a constant" and "a line" to "any shape",
+weighted by how well each explains it.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import ndtri
+
+from nonparam_breaks._cpfind.location.cells import side_sums, square_dispersion
+from nonparam_breaks._cpfind.location.likelihood import Side
+from nonparam_breaks._cpfind.scores import CELLS, Scores
+from nonparam_breaks._types import Array
+
+_DEGREE = np.arange(CELLS)
+_CENTRES = (_DEGREE + 0.5) / CELLS
+_BASIS = np.cos(np.pi * np.outer(_CENTRES, _DEGREE))
+_BASIS[:, 1] = ndtri(_CENTRES)
+_SHAPES = np.array(
+    [_DEGREE == 0, _DEGREE == 1, _DEGREE < 2, _DEGREE < 3, _DEGREE < 5, 0.7**_DEGREE, _DEGREE >= 0]
+)
+_SIZES = 10.0 * 4.0 ** np.arange(12)  # Expected chi-square of the change.
+_PRIOR_VARIANCE = np.concatenate(
+    [[0.0 * _DEGREE], *(size * _SHAPES / _SHAPES.sum(axis=1, keepdims=True) for size in _SIZES)]
+)
+_LOG_PRIOR = np.append(0.0, np.full(len(_PRIOR_VARIANCE) - 1, -np.log(12 * len(_SHAPES))))
+_SHRINKAGE = _PRIOR_VARIANCE / (1 + _PRIOR_VARIANCE)
+_OCCAM = 0.5 * np.log1p(_PRIOR_VARIANCE).cumsum(axis=1)
+# A change confined to one end of x: the cells below, or above, each threshold.
+_STEPS = np.concatenate([np.tri(CELLS)[: CELLS // 2], np.tri(CELLS)[: CELLS // 2, ::-1]])
+_STEP_LOG_PRIOR = -np.log(24 * len(_STEPS)) - 0.5 * np.log1p(_SIZES)[:, None]
+_STEP_SHRINKAGE = (_SIZES / (1 + _SIZES))[:, None]
+_MAX_AXES = 3
+_POOLING_ROWS = 30  # How strongly a cell's variance is drawn to that of all cells.
+
+
+def fit_sides(scores: Scores, split: int) -> tuple[Side, Side]:
+    """Model the mean along the few axes that changed most, and the scale along one."""
+    z, n = scores.z, len(scores.z)
+    on_right = np.arange(n) >= split
+    axes = scores.cells or [np.zeros(n, dtype=np.int16)]
+    indices = [axis + CELLS * on_right for axis in axes]
+
+    def own(values: Array) -> Array:
+        return np.concatenate([values[0, :split], values[1, split:]])
+
+    centre = np.zeros((2, n))
+    for _ in range(min(len(axes), _MAX_AXES)):
+        residual = z - own(centre)
+        fits = [_mean_change(side_sums(residual, index)) for index in indices]
+        best = max(range(len(axes)), key=lambda j: fits[j][0])
+        centre += fits[best][1].take(axes[best], axis=1)
+    residual = z - own(centre)
+    dispersion = square_dispersion(residual)
+    fits = [_scale_change(side_sums(residual, index), dispersion) for index in indices]
+    best = max(range(len(axes)), key=lambda j: fits[j][0])
+    scale = fits[best][1].take(axes[best], axis=1)
+    standardised = (z - centre) / scale
+    return Side(standardised[0], scale[0]), Side(standardised[1], scale[1])
+
+
+def _mean_change(sums: Array) -> tuple[float, Array]:
+    """The evidence for a change of mean, and each side's mean by cell."""
+    counts, totals, squares = sums
+    means, rows = totals / np.maximum(counts, 1), np.maximum(counts[0] + counts[1], 1)
+    variance = (squares - totals * means).sum() / max(rows.sum() - np.count_nonzero(counts), 1)
+    evidence, change = _shrink(means[1] - means[0], counts[0] * counts[1] / (rows * variance))
+    left = (totals[0] + totals[1] - counts[1] * change) / rows
+    return evidence, np.array([left, left + change])
+
+
+def _scale_change(sums: Array, dispersion: float) -> tuple[float, Array]:
+    """The evidence for a change of variance, and each side's scale by cell."""
+    counts, _, squares = sums
+    rows, overall = counts[0] + counts[1], squares.sum() / counts.sum()
+    pooled = (squares[0] + squares[1] + _POOLING_ROWS * overall) / (rows + _POOLING_ROWS)
+    side = (squares.sum(axis=1, keepdims=True) + overall) / (counts.sum(axis=1, keepdims=True) + 1)
+    logs = np.log((squares + side) / (counts + 1))
+    evidence, change = _shrink(
+        logs[1] - logs[0], counts[0] * counts[1] / (dispersion * rows + 1e-9)
+    )
+    ratio = np.exp(change)
+    left = pooled * (rows + 2) / (counts[0] + 1 + (counts[1] + 1) * ratio)
+    return evidence, np.sqrt([left, left * ratio])
+
+
+def _shrink(difference: Array, precision: Array) -> tuple[float, Array]:
+    """Log Bayes factor for a change, and its posterior mean; zero where a side is empty."""
+    (cells,) = precision.nonzero()
+    change, count = np.zeros(CELLS), len(cells)
+    if not count:
+        return 0.0, change
+    root = np.sqrt(precision[cells])
+    basis = np.linalg.qr(_BASIS[cells, :count] * root[:, None])[0]
+    coefficients = (difference[cells] * root) @ basis
+    shrinkage = _SHRINKAGE[:, :count]
+    evidence = _LOG_PRIOR + shrinkage @ (0.5 * coefficients**2) - _OCCAM[:, count - 1]
+    step_precision = _STEPS @ precision + 1e-12
+    heights = _STEPS @ (difference * precision) / step_precision
+    step_evidence = _STEP_LOG_PRIOR + _STEP_SHRINKAGE * (0.5 * heights**2 * step_precision)
+
+    top = max(evidence.max(), step_evidence.max())
+    weights, step_weights = (np.exp(np.maximum(e - top, -50)) for e in (evidence, step_evidence))
+    change[cells] = basis @ (weights @ shrinkage * coefficients) / root
+    change[cells] += ((step_weights * _STEP_SHRINKAGE).sum(axis=0) * heights) @ _STEPS[:, cells]
+    total = weights.sum() + step_weights.sum()
+    return float(top + np.log(total)), change / total

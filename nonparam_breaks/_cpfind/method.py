@@ -1,0 +1,61 @@
+"""The paper's method as the search sees it."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from nonparam_breaks._cpfind.argmax import best_split, studentised_differences
+from nonparam_breaks._cpfind.comparison import PooledResiduals, Split
+from nonparam_breaks._cpfind.estimates import MIN_EFFECTIVE_ROWS
+from nonparam_breaks._cpfind.series import Series
+from nonparam_breaks._segment.evidence import NO_EVIDENCE, Evidence
+from nonparam_breaks._types import Array, Moment
+
+_END_ROWS = 32
+_END_SHARE = 0.05  # Of alpha, for the two ends: the midpoint test is blind there.
+
+
+class CPFind:
+    def __init__(self, series: Series, moment: Moment, min_length: int) -> None:
+        self.series, self.moment, self.min_length = series, moment, min_length
+        self._latest: dict[tuple[int, int], PooledResiduals] = {}
+
+    def test(self, start: int, stop: int) -> Evidence:
+        """Compare the two halves; for the whole series, also each end with the rest."""
+        middle = self.retest(start, (start + stop) // 2, stop)
+        n, least = stop - start, max(_END_ROWS, self.min_length, 8 * self.series.x.shape[1])
+        if n < self.series.n or n < 4 * least:
+            return middle
+        ends = [least, n // 8] if n >= 16 * least else [least]
+        share = _END_SHARE / (2 * len(ends))
+        shares = [(middle, 1 - _END_SHARE)]
+        shares += [(self.retest(0, split, n), share) for end in ends for split in (end, n - end)]
+        log_p, statistic = min((e.log_pvalue - math.log(share), e.statistic) for e, share in shares)
+        return Evidence(statistic, min(log_p, 0.0))
+
+    def propose(self, start: int, stop: int) -> int:
+        return start + best_split(self._stretch(start, stop), self.moment, self.min_length)
+
+    def retest(self, start: int, split: int, stop: int) -> Evidence:
+        """Holm's first step decides: the smaller p-value, at half the level."""
+        if min(split - start, stop - split) < MIN_EFFECTIVE_ROWS:
+            return NO_EVIDENCE
+        sides = Split(self._stretch(start, stop), split - start)
+        tests = [] if self.moment == "variance" else [sides.mean_test()]
+        tests += [] if self.moment == "mean" else [sides.variance_test()]
+        best = min(tests, key=lambda test: test.log_pvalue)
+        return Evidence(best.statistic, min(best.log_pvalue + math.log(len(tests)), 0.0))
+
+    def differences(self, start: int, stop: int, splits: Array) -> Array:
+        """The largest studentised difference between the sides of each split."""
+        largest = np.zeros(len(splits))
+        for at, differences in studentised_differences(self._stretch(start, stop), self.moment):
+            largest = np.maximum(largest, np.interp(splits, start + at, differences))
+        return largest
+
+    def _stretch(self, start: int, stop: int) -> PooledResiduals:
+        if (start, stop) not in self._latest:
+            self._latest = {(start, stop): PooledResiduals.of(self.series, start, stop)}
+        return self._latest[start, stop]

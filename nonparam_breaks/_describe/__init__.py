@@ -1,0 +1,1 @@
+"""Step 5: tables, cautions, text and storage, in the caller's rows and units."""

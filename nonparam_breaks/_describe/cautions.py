@@ -1,0 +1,107 @@
+"""Reasons not to trust an answer."""
+
+from __future__ import annotations
+
+from itertools import pairwise
+
+import numpy as np
+
+from nonparam_breaks._describe.walks import walk_correlation
+from nonparam_breaks._input.sample import Sample
+from nonparam_breaks._segment.records import Settings
+from nonparam_breaks._smoothing.ranks import quantile_cells
+from nonparam_breaks._smoothing.regimes import Regimes
+from nonparam_breaks._types import Array
+
+_MIN_OVERLAP = 0.15
+_ROWS_A_TERM = 4
+_MAX_ROWS = 50_000
+
+
+class ReliabilityWarning(UserWarning):
+    """The data cannot support the answer. The message says why, and what to do."""
+
+
+def about(
+    sample: Sample, regimes: Regimes, edges: list[int], settings: Settings, tested: bool
+) -> list[str]:
+    x, y = regimes.x[:, : len(sample.columns)], regimes.y
+    if not tested:
+        return [_too_short(len(y), settings)]
+    notes = _poor_covariates(x, y, sample) + _poor_overlap(x, sample.x_names)
+    if regimes.sentinels.any():
+        value = sample.y[sample.complete_rows()[regimes.sentinels.argmax()]]
+        notes.append(
+            f"{sample.y_name} is exactly {value:g} in {regimes.sentinels.sum()} scattered rows, "
+            "far from its other values, so those are left out of the curves and sizes. If it "
+            'marks missing data, replace it with NaN and set nan_policy="omit".'
+        )
+    if settings.method == "cpfind" or settings.dependence != "auto":
+        centres = [regimes.curves(a, b).centre(regimes.x[a:b]) for a, b in pairwise(edges)]
+        residual = y - np.concatenate(centres)
+        if rho := walk_correlation(regimes.x, y, residual, edges, regimes.smoothing):
+            notes.append(_walk_warning(rho))
+    return notes
+
+
+def _poor_covariates(x: Array, y: Array, sample: Sample) -> list[str]:
+    for column, name in zip(x.T, sample.x_names, strict=True):
+        copies = (np.allclose(sign * column[:100], y[:100], 1e-5, 1e-5) for sign in (1, -1))
+        if any(copies) and np.ptp(y) and np.allclose(abs(column), abs(y), 1e-5, 1e-5):
+            return [
+                f"The covariate {name!r} is y itself, perhaps in other units, so it explains every "
+                "change and no break can show. Leave it out of X; for a single series, call "
+                "fit(None, y)."
+            ]
+    terms = np.count_nonzero(np.ptp(x, axis=0))
+    terms += sum(max(len(labels) - 2, 0) for labels in sample.categories.values())
+    if terms * _ROWS_A_TERM <= len(y):
+        return []
+    return [
+        f"There are too many columns for the rows: {terms}, counting each category, for {len(y)} "
+        "rows. They can explain away a break. Choose the few that matter with covariates=, or "
+        "reduce them first, say by PCA."
+    ]
+
+
+def _too_short(rows: int, settings: Settings) -> str:
+    lower = ", or lower min_segment_length" if rows >= settings.fewest_rows else ""
+    return (
+        f"The series is too short to test: it has {rows} usable rows and needs at least "
+        f"{settings.rows_needed}. No break is reported. Pass more rows{lower}."
+    )
+
+
+def _walk_warning(rho: float) -> str:
+    return (
+        f"The residuals are close to a random walk (lag-1 autocorrelation {rho:.2f}), which these "
+        "settings take for a run of breaks, so the breaks and p-values are unreliable. "
+        "Difference the series (y.diff(), or returns for prices), or use the default method "
+        "and dependence, which allow for it."
+    )
+
+
+def _poor_overlap(x: Array, names: list[str]) -> list[str]:
+    """Name a covariate whose values before and after some time have little in common."""
+    x = x[:: -(-len(x) // _MAX_ROWS)]
+    for column, name in zip(x.T, names, strict=True):
+        if (share := _least_overlap(column)) < _MIN_OVERLAP:
+            return [
+                f"There is too little overlap in {name!r} between earlier and later rows to "
+                f"compare the periods ({share:.0%} of the usual information), so a break there "
+                "can be missed or misplaced. Difference or detrend that covariate, or leave it "
+                "out with covariates=."
+            ]
+    return []
+
+
+def _least_overlap(column: Array) -> float:
+    """Information for comparing the sides at equal x, over that if x never moved."""
+    n = len(column)
+    cells, blocks = min(max(n // 8, 2), 32), min(n, 200)
+    index = np.arange(n) * blocks // n * cells + quantile_cells(column, cells)
+    running = np.bincount(index, minlength=blocks * cells).reshape(blocks, cells).cumsum(axis=0)
+    before, total = running[blocks // 10 : -blocks // 10], running[-1]
+    within = (before * (total - before) / np.maximum(total, 1)).sum(axis=1)
+    rows = before.sum(axis=1)
+    return float((within * n / (rows * (n - rows))).min())

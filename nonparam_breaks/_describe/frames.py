@@ -1,0 +1,72 @@
+"""Append the segment column to X, in the container that scikit-learn is set to return."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn import get_config
+
+from nonparam_breaks._input.columns import column_labels, is_polars, pandas_frame
+from nonparam_breaks._types import Array
+
+SEGMENT = "segment"
+
+
+def output_names(estimator: Any, input_features: Any) -> Array:
+    count, seen = estimator.n_features_in_, getattr(estimator, "feature_names_in_", None)
+    names = [f"x{j}" for j in range(count)] if seen is None else list(seen)
+    if input_features is not None:
+        if seen is not None and list(input_features) != names:
+            raise ValueError("input_features is not equal to feature_names_in_. Leave it out.")
+        if len(names := list(input_features)) != count:
+            raise ValueError(
+                f"input_features should have length equal to number of features ({count}), "
+                f"got {len(names)}."
+            )
+    _refuse_clash(names)
+    return np.array([*names, SEGMENT], dtype=object)
+
+
+def with_segment(estimator: Any, table: Any, labels: Array) -> Any:
+    """A frame stays a frame, with its dtypes, if frames are asked for; else an array."""
+    _refuse_clash(column_labels(table))
+    # set_output has no public reader, so this looks for its record, and does without if it is gone.
+    own = getattr(estimator, "_sklearn_output_config", {})
+    wanted = own.get("transform", get_config()["transform_output"])
+    if wanted == "pandas" and is_polars(table):
+        table = pandas_frame(table)
+    elif wanted == "polars" and isinstance(table, pd.DataFrame) and table.shape[1]:
+        table = _polars_frame(table)
+    # Among floats the segment is a float too: scikit-learn wants the array's dtypes.
+    if wanted == "pandas" and isinstance(table, pd.DataFrame):
+        floats = {dtype.kind for dtype in table.dtypes} == {"f"}
+        return table.assign(**{SEGMENT: labels.astype(float) if floats else labels})
+    if wanted == "polars" and is_polars(table):
+        floats = {dtype.is_float() for dtype in table.dtypes} == {True}
+        return table.with_columns(**{SEGMENT: labels.astype(float) if floats else labels})
+    if is_polars(table) and any(dtype.is_temporal() for dtype in table.dtypes):
+        table = np.array(table.rows(), dtype=object)  # to_numpy would turn dates into numbers.
+    if table.shape[1] == 0:
+        return labels[:, None]
+    values = table.to_numpy() if hasattr(table, "to_numpy") else table
+    if values.dtype.kind != "f":
+        values = values.astype(np.float64 if values.dtype.kind in "biu" else object)
+    return np.column_stack([values, labels.astype(values.dtype)])
+
+
+def _polars_frame(frame: pd.DataFrame) -> Any:
+    import polars as pl
+
+    def values(column: pd.Series) -> Any:
+        if isinstance(column.dtype, np.dtype) and column.dtype != object:
+            return column.to_numpy()
+        return column.astype(object).where(column.notna(), None).tolist()
+
+    return pl.DataFrame({str(name): values(column) for name, column in frame.items()}, strict=False)
+
+
+def _refuse_clash(names: Any) -> None:
+    if SEGMENT in list(names):
+        raise ValueError(f"X already has a column named {SEGMENT!r}. Rename it before fitting.")

@@ -1,0 +1,64 @@
+"""Findings to and from builtins and numpy arrays, the only things that a pickle holds.
+
+Neither this package's private classes nor pandas objects are stored, so both are free to
+change. To change the layout, raise FORMAT_VERSION and convert older states in `from_plain`.
+"""
+
+from __future__ import annotations
+
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from nonparam_breaks._describe.findings import Findings
+from nonparam_breaks._describe.stored_index import plain_index, restored_index
+from nonparam_breaks._input.sample import Sample
+from nonparam_breaks._smoothing.curves import Curves, Term
+from nonparam_breaks._smoothing.interactions import Trees
+from nonparam_breaks._smoothing.kernels import Smoothing
+
+FORMAT_VERSION = 3
+_ABSENT_FROM_FORMAT_1 = {"profile_is_pvalue": False, "drift": float("nan"), "trees": None}
+
+
+def to_plain(findings: Findings) -> dict[str, Any]:
+    return {
+        **_fields(findings),
+        "sample": {**_fields(findings.sample), "index": plain_index(findings.sample.index)},
+        "smoothing": _fields(findings.smoothing),
+        "curves": [
+            (level, [tuple(term) for term in terms], scale, [tuple(term) for term in factors])
+            for level, terms, scale, factors in findings.curves
+        ],
+        "trees": findings.trees and tuple(findings.trees),
+    }
+
+
+def from_plain(state: dict[str, Any]) -> Findings:
+    state = {**_ABSENT_FROM_FORMAT_1, **state}
+    if "duration" not in state["breaks"]:  # Formats 1 and 2.
+        unknown = np.full(len(state["breaks"]["position"]), np.nan)
+        state["breaks"] = {**state["breaks"], "duration": unknown}
+    state["sample"] = Sample(
+        **{**state["sample"], "index": restored_index(state["sample"]["index"])}
+    )
+    state["smoothing"] = Smoothing(**state["smoothing"])
+    state["curves"] = [
+        Curves(level, [Term(*term) for term in terms], scale, [Term(*term) for term in factors])
+        for level, terms, scale, factors in state["curves"]
+    ]
+    state["trees"] = state["trees"] and Trees(*state["trees"])
+    return Findings(**state)
+
+
+def check_version(version: int) -> None:
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"This detector was stored in format {version}, but the installed nonparam_breaks "
+            f"reads formats up to {FORMAT_VERSION}. Upgrade nonparam_breaks."
+        )
+
+
+def _fields(record: Any) -> dict[str, Any]:
+    return {field.name: getattr(record, field.name) for field in fields(record)}

@@ -1,0 +1,34 @@
+"""The findings as pandas tables, with the same columns and dtypes when empty."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from nonparam_breaks._describe.findings import Findings
+from nonparam_breaks._types import Array
+
+
+def breaks_table(columns: dict[str, Array], index: pd.Index) -> pd.DataFrame:
+    time = index.take(columns["position"]).to_flat_index()
+    return pd.DataFrame({"position": columns["position"], "time": time, **columns})
+
+
+def segments_table(findings: Findings) -> pd.DataFrame:
+    """Where each segment lies, and statistics of its complete rows."""
+    sample, records = findings.sample, []
+    for segment, (start, stop) in enumerate(findings.segments()):
+        y = sample.y[start:stop]
+        residual = y - findings.mean(sample.x[start:stop], segment)
+        known = np.isfinite(residual)
+        records.append(
+            {
+                "first": sample.index[start],
+                "last": sample.index[stop - 1],
+                "rows": int(known.sum()),
+                "mean": y[known].mean(),
+                "sd": y[known].std(),
+                "residual sd": residual[known].std(),
+            }
+        )
+    return pd.DataFrame(records)

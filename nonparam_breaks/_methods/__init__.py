@@ -1,1 +1,0 @@
-"""The two methods: each can test a stretch of rows and locate a break in it."""

@@ -1,1 +1,0 @@
-"""The default method: a multiscale scan of conditional rank scores."""

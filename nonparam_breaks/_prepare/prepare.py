@@ -1,0 +1,50 @@
+"""From standardised rows to the series that the scan searches."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nonparam_breaks._prepare.cycles import Clock, phase_effects, seasons
+from nonparam_breaks._prepare.gaps import unseen_movement
+from nonparam_breaks._prepare.interactions import interaction_index
+from nonparam_breaks._prepare.rows import informative_rows
+from nonparam_breaks._types import Array, Dependence
+from nonparam_breaks._weigh.curves import Curves, fit_curves
+from nonparam_breaks._weigh.series import Series
+from nonparam_breaks._weigh.splines import basis
+
+
+class Prepared(NamedTuple):
+    """A series with its curves. It has these `rows` of those that were passed."""
+
+    series: Series
+    curves: Curves
+    rows: Array
+
+
+def prepare(
+    x: Array, y: Array, clock: Clock, dependence: Dependence, lags: tuple[int, ...] = ()
+) -> Prepared:
+    """A lone series' shape may change along its own `lags`."""
+    rows = informative_rows(x, y, clock, dependence == "none")
+    if len(rows) < len(y):
+        x, y, clock = x[rows], y[rows], clock.at(rows)
+    x = x[:, np.ptp(x, axis=0) > 0]
+    curves = fit_curves(hats := basis(x), y)
+    # As a covariate, a weekly pattern may swell, fade or break like any other part of the curve.
+    if dependence != "none" and np.ptp(effects := phase_effects(y - curves.at(hats)[0], clock)):
+        x = np.column_stack([x, effects])
+        curves = fit_curves(hats := basis(x), y)
+    if x.shape[1] > 1 and (index := interaction_index(x, y, hats, curves)) is not None:
+        x = np.column_stack([x, index])
+        curves = fit_curves(hats := basis(x), y)
+    if dependence != "none":
+        centre = curves.at(hats)[0]
+        known = seasons(y - centre, clock, [centre, *(x.T if x.shape[1] <= 10 else [])])
+        known += unseen_movement(y - centre - known, clock)
+        if known.any():
+            curves = fit_curves(hats, y := y - known)
+    axes = basis(np.column_stack([x, *(np.roll(y, lag) for lag in lags)])) if lags else hats
+    return Prepared(Series(y, hats, axes), curves, rows)

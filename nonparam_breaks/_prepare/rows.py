@@ -1,0 +1,48 @@
+"""The rows that say something new of the relation."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from nonparam_breaks._prepare.atoms import uncertain_rows
+from nonparam_breaks._prepare.cycles import Clock
+from nonparam_breaks._prepare.fills import measured_rows
+from nonparam_breaks._types import Array
+
+_FEWEST = 20
+_LONGEST_FILL = 40  # Rows or, where those are finer, half days.
+
+
+def informative_rows(x: Array, y: Array, clock: Clock, independent: bool) -> Array:
+    """All but those that come twice, that were filled in, or at which x alone settles y."""
+    rows = np.arange(len(y))
+
+    def keep(kept: Array | None) -> None:
+        nonlocal rows, x, y
+        if kept is not None and len(kept) >= _FEWEST:
+            rows, x, y = rows[kept], x[kept], y[kept]
+
+    keep(_first_copies(x, y, clock.days))
+    if not independent:
+        keep(measured_rows(y, _LONGEST_FILL * _half_day(clock)))
+    keep(uncertain_rows(x, y))
+    return rows
+
+
+def _first_copies(x: Array, y: Array, days: Array | None) -> Array | None:
+    """Rows with the same time, x and y are copies, unless that happens as often by chance."""
+    if days is None or np.diff(days).all():
+        return None
+    table = np.column_stack([days, y, x])
+    first = np.sort(np.unique(table, axis=0, return_index=True)[1])
+    # Shifted by one time stamp, the rows would still match by chance, but no longer as copies.
+    stamps = np.unique(days, return_inverse=True)[1][first]
+    paired = np.column_stack([stamps // 2, table[first, 1:]])
+    by_chance = len(first) - len(np.unique(paired, axis=0))
+    return first if by_chance < min(len(first) / 10, (len(y) - len(first)) / 3) else None
+
+
+def _half_day(clock: Clock) -> int:
+    if clock.days is None or not (days := np.ptp(clock.days)):
+        return 1
+    return max(min(round(len(clock.days) / days / 2), len(clock.days) // 400), 1)

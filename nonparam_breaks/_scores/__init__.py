@@ -1,1 +1,0 @@
-"""Residuals as scores that, with no break, are alike at every x."""

@@ -1,0 +1,36 @@
+"""The evidence over time: peaks at -log10 of a p-value, which fall as the date's posterior does."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from nonparam_breaks._segment.evidence import PROFILE_POINTS, Evidence
+from nonparam_breaks._segment.records import Break
+from nonparam_breaks._types import Array
+
+_FALL_AT_ENDS = 1.96**2 / 2  # Of a 95% interval.
+
+
+class Miss(NamedTuple):
+    """A stretch that was not significant, with the log Bayes factor for a break at some `rows`."""
+
+    rows: Array
+    log_factors: Array
+    evidence: Evidence
+
+
+def evidence_profile(n: int, breaks: list[Break], misses: list[Miss]) -> Array:
+    """For the breaks among `n` rows, and for the best candidates that failed."""
+    peaks = [(rows[1:-1], logs.max() - logs[1:-1], evidence) for rows, logs, evidence in misses]
+    for (position, low, high, *_), evidence in breaks:
+        rows = np.arange(max(3 * low - 2 * position, 1), min(3 * high - 2 * position + 1, n))
+        reach = np.where(rows < position, position - low, high - position) + 0.5
+        peaks.append((rows, _FALL_AT_ENDS * ((rows - position) / reach) ** 2, evidence))
+    profile = np.zeros(min(PROFILE_POINTS, n))
+    for rows, fall, evidence in peaks:
+        heights = -(evidence.log_pvalue + fall) / math.log(10)
+        np.maximum.at(profile, rows * len(profile) // n, heights)
+    return profile

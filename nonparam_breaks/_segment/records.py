@@ -1,0 +1,75 @@
+"""What a search is asked, and what it answers, in positions of the rows searched."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from nonparam_breaks._segment.evidence import Evidence
+from nonparam_breaks._types import Array, Dependence, Moment
+
+Advance = Callable[[int], object]
+
+
+def silent(rows: int) -> None:
+    """In place of a progress bar."""
+
+
+class Settings(NamedTuple):
+    """`lags` are those of a lone series, on which it is conditioned."""
+
+    method: str
+    moment: Moment
+    alpha: float
+    min_length: int
+    dependence: Dependence
+    lags: tuple[int, ...] = ()
+
+    @property
+    def fewest_rows(self) -> int:
+        """In which the method can show a break, whatever `min_length` is."""
+        return 10 if self.method == "scan" else 20
+
+    @property
+    def rows_needed(self) -> int:
+        return max(2 * self.min_length, self.fewest_rows)
+
+    @property
+    def independent(self) -> bool:
+        """Whether the noise is taken to be independent."""
+        return self.method == "cpfind" or self.dependence == "none"
+
+
+class Location(NamedTuple):
+    """A break's first row, its 95% interval, the moment that changed, and over how many rows."""
+
+    position: int
+    low: int
+    high: int
+    moment: Moment
+    duration: int = 1
+
+
+class Break(NamedTuple):
+    location: Location
+    evidence: Evidence
+
+
+class Tested(NamedTuple):
+    start: int
+    stop: int
+    stage: str
+    evidence: Evidence
+
+
+class Detection(NamedTuple):
+    """`tests` starts with that of the whole series, and is empty if it was too short.
+
+    The `profile` of the evidence over time is -log10 of a p-value.
+    """
+
+    breaks: list[Break]
+    tests: list[Tested]
+    profile: Array
+    drift: float = math.nan

@@ -1,0 +1,85 @@
+"""Keep the breaks that the caller wants: far enough apart, large enough, and not too many."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from itertools import compress, pairwise
+
+import numpy as np
+
+from nonparam_breaks._segment.records import Break
+from nonparam_breaks._smoothing.regimes import Regimes
+from nonparam_breaks._types import Array
+
+
+def rows_in(duration: float, days: Array) -> int:
+    """The rows that a duration holds where they are sparse. `lasting` sees to the rest."""
+    days = np.maximum.accumulate(days)
+    starts = days[days + duration <= days[-1]]
+    counts = days.searchsorted(starts + duration * (1 - 1e-9)) - days.searchsorted(starts)
+    return max(int(np.quantile(counts, 0.25)), 2) if len(counts) else len(days)
+
+
+def lasting(breaks: list[Break], regimes: Regimes, days: Array, duration: float) -> list[Break]:
+    """Drop the weaker end of a segment shorter than `duration`; both, if one undoes the other."""
+    times = np.append(days, days[-1] + np.median(np.diff(days)) if len(days) > 1 else 0)
+
+    def is_short(breaks: list[Break]) -> Array:
+        edges = [0, *(found.location.position for found in breaks), len(days)]
+        return np.diff(times[edges]) < duration * (1 - 1e-9)
+
+    def weakness(breaks: list[Break]) -> Array:
+        short, log_p = is_short(breaks), [found.evidence.log_pvalue for found in breaks]
+        return np.where(short[1:] | short[:-1], log_p, -np.inf)
+
+    changes, short, kept = regimes.sizes(breaks)[1:].T, is_short(breaks), [True] * len(breaks)
+    for k, (first, second) in enumerate(pairwise(changes)):
+        if short[k + 1] and kept[k] and np.hypot(*(first + second)) < np.hypot(*first) / 2:
+            kept[k] = kept[k + 1] = False
+    return _dropping(list(compress(breaks, kept)), weakness)
+
+
+def spaced(breaks: list[Break], n: int, least: int) -> list[Break]:
+    """Drop the weaker end of each segment that has fewer than `least` of the n rows."""
+
+    def weakness(breaks: list[Break]) -> Array:
+        short = np.diff([0, *(found.location.position for found in breaks), n]) < least
+        return np.where(
+            short[1:] | short[:-1],
+            [max(found.evidence.log_pvalue, -1e300) for found in breaks],
+            -np.inf,
+        )
+
+    return _dropping(breaks, weakness)
+
+
+def strongest(
+    breaks: list[Break], regimes: Regimes, min_change: float, most: int | None
+) -> list[Break]:
+    """Merging segments changes the sizes of the breaks beside them, so those are judged again."""
+
+    def weakness(breaks: list[Break]) -> Array:
+        sizes = regimes.sizes(breaks)[0] if min_change else np.zeros(len(breaks))
+        return np.where(sizes < min_change, -sizes, -np.inf)
+
+    ranked = _dropping(breaks, weakness)
+    ranked = sorted(
+        ranked, key=lambda found: (found.evidence.log_pvalue, -found.evidence.statistic)
+    )
+    return _dropping(sorted(ranked[:most]), weakness)
+
+
+def weakest_nearby(weakness: Array) -> Array:
+    """Whether each break is weaker than both its neighbours.
+
+    Dropping one strengthens those, so they are judged again before they go too.
+    """
+    padded = np.pad(weakness, 1, constant_values=-np.inf)
+    return (weakness > padded[:-2]) & (weakness >= padded[2:])
+
+
+def _dropping(breaks: list[Break], weakness: Callable[[list[Break]], Array]) -> list[Break]:
+    """Drop the weakest, in rounds, until every weakness is -inf."""
+    while breaks and np.isfinite(own := weakness(breaks)).any():
+        breaks = list(compress(breaks, ~weakest_nearby(own)))
+    return breaks

@@ -1,0 +1,75 @@
+"""The curves between breaks, and how far each break moves them."""
+
+from __future__ import annotations
+
+from itertools import pairwise
+
+import numpy as np
+
+from nonparam_breaks._segment.records import Break
+from nonparam_breaks._smoothing.curves import Curves
+from nonparam_breaks._smoothing.fit import fit_moments
+from nonparam_breaks._smoothing.kernels import Smoothing
+from nonparam_breaks._smoothing.ranks import some_rows
+from nonparam_breaks._types import Array
+
+_SIZE_ROWS = 500
+_FEWEST_SHARED = 10
+
+
+class Regimes:
+    """Of a standardised series. The columns of x that are `coded` hold categories."""
+
+    def __init__(self, x: Array, y: Array, smoothing: Smoothing, coded: list[int]) -> None:
+        self.x, self.y, self.smoothing, self._coded = x, y, smoothing, coded
+        self.sentinels = _sentinels(y)
+        self._curves: dict[tuple[int, int], Curves] = {}
+
+    def curves(self, start: int, stop: int) -> Curves:
+        if (start, stop) not in self._curves:
+            x, y, marked = self.x[start:stop], self.y[start:stop], self.sentinels[start:stop]
+            if 0 < marked.mean() < 0.5:
+                x, y = x[~marked], y[~marked]
+            self._curves[start, stop] = fit_moments(x, y, self.smoothing).curves
+        return self._curves[start, stop]
+
+    def sizes(self, breaks: list[Break]) -> Array:
+        """By break: the root mean square change of what changed; the mean change in each curve."""
+        edges = [0, *(found.location.position for found in breaks), len(self.y)]
+        sizes = np.zeros((3, len(breaks)))
+        for k, found in enumerate(breaks):
+            start, split, stop = edges[k : k + 3]
+            before, after = self.curves(start, split), self.curves(split, stop)
+            points = shared_points(self.x, start, split, stop, self._coded)
+            centre = after.centre(points) - before.centre(points)
+            spread = after.spread(points) - before.spread(points)
+            moment = found.location.moment
+            square = centre**2 * (moment != "variance") + spread**2 * (moment != "mean")
+            sizes[:, k] = np.sqrt(square.mean()), centre.mean(), spread.mean()
+        return sizes
+
+
+def shared_points(x: Array, start: int, split: int, stop: int, coded: list[int]) -> Array:
+    """Some rows of x from each side of a split, among the values that both sides have seen."""
+    sides = [x[a + some_rows(b - a, _SIZE_ROWS)] for a, b in pairwise([start, split, stop])]
+    points = np.concatenate(sides)
+    shared = np.ones(len(points), dtype=bool)
+    for side in sides:
+        shared &= ((points >= side.min(axis=0)) & (points <= side.max(axis=0))).all(axis=1)
+        for column in coded:
+            shared &= np.isin(points[:, column], side[:, column])
+    return points[shared] if shared.sum() >= _FEWEST_SHARED else points
+
+
+def _sentinels(y: Array) -> Array:
+    """Scattered rows that hold one extreme value, such as -999, well clear of all the others."""
+    found = np.zeros(len(y), dtype=bool)
+    for value in (y.min(), y.max()):
+        marked = y == value
+        runs = np.count_nonzero(np.diff(marked, prepend=False, append=False)) / 2
+        if runs >= 3 and marked.sum() <= min(3 * runs, len(y) / 3):
+            low, high = np.quantile(others := y[~marked], [0.1, 0.9])
+            clear = np.abs(others - value).min() > high - low
+            if clear and len(np.unique(others[:10_000])) > _FEWEST_SHARED:
+                found |= marked
+    return found

@@ -1,0 +1,1 @@
+"""Step 3: the Bayes factor for a break in one stretch of rows."""

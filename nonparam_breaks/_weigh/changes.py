@@ -1,0 +1,74 @@
+"""Steps and ramps as regressors, among the cosine coefficients of a series of n values.
+
+A step at t starts at value t, and its k-th coefficient is -√(2/n) sin(π k t / n) / ω_k. A ramp is
+the mean of an odd number of steps around t, its width, which damps each coefficient by a factor.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property, lru_cache
+
+import numpy as np
+from scipy.fft import dct, idct
+
+from nonparam_breaks._types import Array
+from nonparam_breaks._weigh.noise import cosines, frequency
+
+_RAMP_PRIOR = 0.4
+RULED_OUT = -1e9  # A log prior.
+
+
+class Changes:
+    """Every change of these `widths`, the first of which is 1, at each place from 0 to n."""
+
+    def __init__(self, n: int, widths: tuple[int, ...]) -> None:
+        self.n, self.widths = n, np.array(widths)
+        self._angles = np.pi / n * np.arange(1, n)
+        half, width = self._angles / 2, self.widths[:, None]
+        damping = np.sin(half * width) / (width * np.sin(half))
+        self._envelope = -np.sqrt(2 / n) * damping / frequency(np.arange(1, n), n)
+        ramps = len(widths) - 1
+        prior = [1 - _RAMP_PRIOR, *[_RAMP_PRIOR / ramps] * ramps] if ramps else [1.0]
+        # A ramp needs level rows on each side, or it is a trend.
+        room = np.minimum(np.arange(n + 1), np.arange(n, -1, -1)) >= np.maximum(width, 2) + (
+            width > 1
+        )
+        self.log_prior = np.where(room, np.log(prior)[:, None], RULED_OUT)
+
+    @cached_property
+    def end_curves(self) -> tuple[Array, Array]:
+        """A line, and exponential curves that settle after the start or take off before the end."""
+        time = np.arange(self.n)
+        fading = np.exp(-time / (self.n / 2.0 ** np.arange(1, np.log2(self.n / 2))[:, None]))
+        curves = np.vstack([time / self.n, fading, fading[:, ::-1]])
+        return curves, cosines(curves)
+
+    def coefficients(self, kinds: Array, places: Array) -> Array:
+        """A row for each change. `kinds` index the widths."""
+        return self._envelope[kinds] * np.sin(places[:, None] * self._angles)
+
+    def products(self, coefficients: Array) -> Array:
+        """Inner products of each row with every change: by row, width and place."""
+        padded = np.zeros((len(coefficients), self.n))
+        padded[:, 1:] = coefficients
+        products = np.zeros((len(padded), len(self.widths), self.n + 1))
+        np.cumsum(-idct(padded, norm="ortho"), axis=1, out=products[:, 0, 1:])
+        if len(self.widths) > 1:
+            sums = products[:, 0].cumsum(axis=1)
+            for j, width in enumerate(self.widths[1:].tolist(), start=1):
+                inner = slice(width // 2 + 1, self.n + 1 - width // 2)
+                products[:, j, inner] = (sums[:, width:] - sums[:, :-width]) / width
+        return products
+
+    def norms(self, precision: Array) -> Array:
+        """Each change's product with itself under each row's precision: by row, width and place."""
+        power = np.zeros((len(precision), len(self.widths), self.n + 1))
+        power[..., 1:-1] = precision[:, None] * self._envelope**2 / 4
+        g = dct(power, type=1)[..., ::2]  # sin² is (1 - cos) / 2, and symmetric about n / 2.
+        g = np.concatenate([g, g[..., : self.n + 1 - g.shape[-1]][..., ::-1]], axis=-1)
+        return np.maximum(g[..., :1] - g, 1e-12 * g[..., :1])
+
+
+@lru_cache(maxsize=32)
+def changes(n: int, widths: tuple[int, ...]) -> Changes:
+    return Changes(n, widths)

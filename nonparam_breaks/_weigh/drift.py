@@ -1,0 +1,70 @@
+"""How much of a series is slow movement, and how unsure that leaves a difference in level."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from nonparam_breaks._types import Array
+from nonparam_breaks._weigh.channel import Channel, Prior
+from nonparam_breaks._weigh.noise import cosines
+from nonparam_breaks._weigh.robust import winsorised
+
+_CLEAR = 0.97  # The posterior probability of wander from which it is reported.
+_MAX_VALUES = 2048
+_MAX_STEPS = 64
+
+
+def drift(residual: Array, breaks: list[int]) -> float:
+    """The standard deviation of the wander between the breaks; 0 unless there clearly is some."""
+    block = -(-len(residual) // _MAX_VALUES)
+    n = len(residual) // block
+    values = winsorised(residual)[: n * block].reshape(n, block).mean(axis=1)
+    if np.ptp(values) < 1e-6:
+        return 0.0
+    places = np.unique(np.clip(np.array(breaks, dtype=np.intp) // block, 1, n - 1))
+    noise = _noise_beside(values, block, places[: min(_MAX_STEPS, n // 3)])
+    posterior = np.exp(np.maximum(noise.null, -60))
+    if posterior @ noise.family.wanders < _CLEAR:
+        return 0.0
+    return math.sqrt(
+        noise.family.totals(cosines(values) ** 2) @ noise.family.slow_share(posterior) / n
+    )
+
+
+def error_of_difference(before: Array, after: Array) -> float:
+    """The standard error of the difference between the means of two neighbouring stretches."""
+    sides = [side - side.mean() for side in (before, after)]
+    scales = [side.std() + 1e-300 for side in sides]
+    independent = math.hypot(*(s / len(side) ** 0.5 for s, side in zip(scales, sides, strict=True)))
+    values = np.concatenate([side / scale for side, scale in zip(sides, scales, strict=True)])
+    weights = np.repeat(
+        [-scales[0] / len(before), scales[1] / len(after)], [len(before), len(after)]
+    )
+    block = -(-len(values) // _MAX_VALUES)
+    n = len(values) // block
+    values, weights = (
+        v[: n * block].reshape(n, block).sum(axis=1) for v in (values, weights / block)
+    )
+    if n < 8 or np.ptp(values) < 1e-6:
+        return independent
+    noise = _noise_beside(values, block, np.clip([round(len(before) / block)], 1, n - 1))
+    variance = 1 / (
+        np.exp(np.maximum(noise.null, -60)) * n / noise.squares @ noise.family.precision
+    )
+    unit = max(scales)  # Keeps the squares finite.
+    square = noise.family.totals(cosines(weights / unit) ** 2) @ variance
+    return max(unit * math.sqrt(square), independent)
+
+
+def _noise_beside(values: Array, block: int, places: Array) -> Channel:
+    """The values less steps at these places, fitted by generalised least squares."""
+    channel = whole = Channel(values, block * np.arange(len(values) + 1), Prior())
+    design = whole.changes.coefficients(np.zeros_like(places), places)
+    for _ in range(2 if len(places) else 0):
+        weighted = design * whole.family.spectrum(channel.likeliest)
+        sizes = np.linalg.solve(weighted @ design.T, weighted @ whole.coefficients)
+        steps = np.bincount(places, sizes, len(values)).cumsum()
+        channel = Channel(values - steps, whole.edges, Prior())
+    return channel

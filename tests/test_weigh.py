@@ -1,0 +1,183 @@
+"""The Bayes factor and its parts, against slow and plain versions."""
+
+import numpy as np
+import pytest
+from scipy.fft import dct
+from scipy.special import logsumexp, ndtri
+from scipy.stats import gamma, norm, rankdata
+from series import after, ar, curve
+
+from nonparam_breaks._weigh.calibration import log_pvalue
+from nonparam_breaks._weigh.changes import changes
+from nonparam_breaks._weigh.channel import Channel, Prior
+from nonparam_breaks._weigh.curves import fit_curves
+from nonparam_breaks._weigh.noise import cosines, family
+from nonparam_breaks._weigh.own_curves import two_curves
+from nonparam_breaks._weigh.robust import normal_scores, without_outliers
+from nonparam_breaks._weigh.scores import scores
+from nonparam_breaks._weigh.sets import best_set
+from nonparam_breaks._weigh.splines import basis
+from nonparam_breaks._weigh.tails import discounted
+
+N = 60
+WIDTHS = (1, 3, 9)
+
+
+def channel(values, **prior):
+    return Channel(values, np.arange(len(values) + 1), Prior(**prior))
+
+
+def ramp(place, width, n=N):
+    return np.mean([after(place + k - width // 2, n) for k in range(width)], axis=0)
+
+
+def dense_precision(members, member):
+    cosine = dct(np.eye(members.n), norm="ortho", axis=0)[1:]
+    return cosine.T @ np.diag(members.spectrum(member)) @ cosine
+
+
+def squares_left(precision, y, design):
+    cross = design @ precision @ y
+    return y @ precision @ y - cross @ np.linalg.solve(design @ precision @ design.T, cross)
+
+
+@pytest.mark.parametrize("n", [N, N + 1])
+def test_products_are_those_of_generalised_least_squares(n):
+    found = channel(np.random.default_rng(0).normal(size=n).cumsum(), widths=WIDTHS)
+    precision = dense_precision(found.family, found.likeliest)
+    (cross,), (own,) = found.profiles(np.array([found.likeliest]))
+    for kind, width in enumerate(WIDTHS):
+        for place in (10, 30, n - 10):
+            change = ramp(place, width, n)
+            assert cross[kind, place] == pytest.approx(change @ precision @ found.values)
+            assert own[kind, place] == pytest.approx(change @ precision @ change)
+            (formula,) = changes(n, WIDTHS).coefficients(np.array([kind]), np.array([place]))
+            np.testing.assert_allclose(formula, cosines(change), atol=1e-12)
+
+
+def test_every_member_has_the_same_determinant():
+    members = family(300, 1, "auto")
+    np.testing.assert_allclose(np.log(members.precision) @ members.counts, 0, atol=1e-8)
+
+
+@pytest.mark.parametrize(("rho", "width", "size"), [(0, 1, 1.5), (0.6, 1, 3), (0.6, 9, 6)])
+def test_the_bayes_factor_is_the_sum_over_every_member(rho, width, size):
+    gaps = []
+    for seed in range(3):
+        y = ar(np.random.default_rng(seed), rho, N) + size * ramp(25, width)
+        found, change = channel(y, widths=WIDTHS), ramp(25, width)[None]
+        precisions = [dense_precision(found.family, k) for k in range(len(found.null))]
+        null = np.array([y @ each @ y for each in precisions])
+        chi = (N - 1) * np.log(null / [squares_left(each, y, change) for each in precisions])
+        joint = found.family.log_joint(null, 1.0)
+        factor = np.exp(logsumexp(joint + (chi - np.log1p(chi)) / 2 - 1.4) - logsumexp(joint))
+        naive = np.log(factor**2 / (factor + 2) * (0.6 if width == 1 else 0.2))
+        gaps.append(found.one_change()[WIDTHS.index(width), 25] - naive)
+    assert np.median(np.abs(gaps)) < 0.5
+
+
+def test_a_set_shows_what_one_change_cannot():
+    truth = np.arange(20, 200, 20)
+    found = channel(np.random.default_rng(0).normal(size=200) + 4 * (np.arange(200) // 20 % 2))
+    several = best_set(found, 5)
+    assert list(several.places) == pytest.approx(list(truth), abs=1)
+    assert (several.intervals[0] <= truth).all()
+    assert (truth <= several.intervals[1]).all()
+    assert several.evidence > 10 > 4 > found.one_change().max()
+
+
+def test_own_evidence_belongs_to_each_change():
+    y = np.random.default_rng(0).normal(size=600) + 9 * after(200, 600) + 2 * after(400, 600)
+    large, small = best_set(channel(y), 5).own
+    assert large > small + 10 > 20
+
+
+def test_a_random_walk_is_no_set_of_changes():
+    sets = [
+        best_set(channel(np.random.default_rng(k).normal(size=300).cumsum()), 5) for k in range(20)
+    ]
+    assert np.mean([each is not None and each.evidence > 1 for each in sets]) <= 0.1
+
+
+def test_two_curves_are_weighed_by_two_regressions():
+    rng = np.random.default_rng(0)
+    x, late = np.sort(rng.normal(size=(2, 30))).ravel(), after(30, N)
+    other, y = x + 0.1 * x**2, x * (1 + late) + 2 * late + 0.3 * rng.normal(size=N)
+    found = channel(y - other, dependence="none")
+    designs = np.array([x, other, late, late * x])
+    left = [squares_left(dense_precision(found.family, 0), y, designs[:k]) for k in (2, 3, 4)]
+    chi = (3 - N) * np.diff(np.log(left))
+    assert two_curves(found, np.array([x, other])).argmax() == 30
+    naive = ((chi - np.log1p(chi)) / 2).sum() - 2.1
+    assert two_curves(found, np.array([x, other]))[30] == pytest.approx(naive, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("make", "white", "wander"),
+    [
+        (lambda rng: rng.normal(size=2000), True, False),
+        (lambda rng: ar(rng, 0.5, 2000), False, False),
+        (lambda rng: rng.normal(size=2000).cumsum(), False, True),
+        (lambda rng: rng.normal(size=2000) + np.linspace(0, 2, 2000), False, True),
+    ],
+)
+def test_the_family_tells_noises_apart(make, white, wander):
+    found = channel(make(np.random.default_rng(0)))
+    assert (found.white, np.exp(found.null.clip(-60)) @ found.family.wanders > 0.9) == (
+        white,
+        wander,
+    )
+
+
+@pytest.mark.parametrize(("skew", "count"), [(2.0, 1), (2.0, 25), (0.5, 4)])
+def test_the_discount_follows_the_tail_of_a_gamma_sum(skew, count):
+    shape = 4 * count / skew**2
+    # The discount leaves out the sum's small shift in mean, which is one third over √shape.
+    exact = norm.isf(gamma.sf(shape + 5 * np.sqrt(shape), shape)) - 1 / (3 * np.sqrt(shape))
+    assert np.sqrt(discounted(np.array(25.0), np.array(count), skew)) == pytest.approx(exact, 0.03)
+
+
+def test_normal_scores_follow_ranks_and_ties_share_one():
+    values = np.random.default_rng(0).lognormal(size=1000)
+    naive = ndtri((rankdata(values) - 0.5) / 1000)
+    assert np.corrcoef(normal_scores(values, 0), naive)[0, 1] > 0.999
+    assert len(set(normal_scores(np.round(values), 0))) == len(set(np.round(values)))
+    np.testing.assert_allclose(normal_scores(-values, 0.3), -normal_scores(values, 0.3), atol=1e-9)
+
+
+def test_the_shocks_of_an_autoregression_are_its_innovations():
+    values = ar(np.random.default_rng(0), 0.7, 5000)
+    shocks = scores(values, 0.0, False).shocks
+    assert np.corrcoef(shocks[1:], values[1:] - 0.7 * values[:-1])[0, 1] > 0.98
+
+
+def test_four_wild_rows_are_outliers_and_five_are_not():
+    values = np.random.default_rng(0).normal(size=500)
+    values[100:104] += 50
+    values[300:305] += 50
+    tamed = without_outliers(values, 4)
+    assert tamed[100:104].max() < 10 < tamed[300:305].min()
+
+
+@pytest.mark.parametrize("n", [1500, 40_000])
+def test_the_curves_are_recovered_amid_outliers(n):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(n, 2))
+    centre, spread = curve(x[:, 0]) + x[:, 1], np.exp(0.5 * x[:, 1])
+    y = centre + 0.3 * spread * rng.normal(size=n) + 1e4 * (rng.random(n) < 0.01)
+    fitted, relative = fit_curves(basis(x), y).at(basis(x))
+    assert np.median(np.abs(fitted - centre)) < 0.04
+    assert np.median(np.abs(np.log(relative / spread))) < 0.17
+
+
+def test_a_random_walk_does_not_scatter_the_curve():
+    x, steps = np.random.default_rng(0).normal(size=(2, 1000))
+    fitted = fit_curves(basis(x[:, None]), curve(x) + steps.cumsum()).at(basis(x[:, None]))[0]
+    assert np.std(fitted - curve(x)) < 0.15
+
+
+@pytest.mark.parametrize("n", [10, 77, 1000, 10**7])
+def test_pvalue_falls_as_the_statistic_rises(n):
+    log_p = [log_pvalue(t, n, True, "both") for t in (-np.inf, *np.linspace(-6, 30, 200))]
+    assert log_p[0] == 0
+    assert np.all(np.diff(log_p) < 0)
