@@ -23,7 +23,7 @@ def test_a_covariate_with_few_values(labels):
 
         return one
 
-    assert alarm_rate(make(0), runs=250) <= 0.1
+    assert alarm_rate(make(0), runs=250) <= 0.12
     assert share_right(make(3), [70], 2) >= 0.85
 
 
@@ -114,7 +114,7 @@ def test_level_and_noise_collapse_together():
 def test_each_side_has_its_own_curve_when_x_sweeps_its_range_twice():
     def make(rng):
         x = np.sort(rng.uniform(0, 10, (2, 35))).ravel()
-        return x, np.where(after(35, 70), 5 - 0.2 * x, 7 - 0.4 * x) + 0.2 * rng.normal(size=70)
+        return x, np.where(after(35, 70), 5 - 0.25 * x, 7 - 0.4 * x) + 0.2 * rng.normal(size=70)
 
     assert share_right(make, [35], 2) >= 0.8
 

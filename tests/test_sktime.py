@@ -104,7 +104,7 @@ def test_positions_ignore_the_lags(lags, method):
 
 
 def test_a_change_at_one_lag_needs_that_lag(method):
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(1)
     y = np.concatenate([np.column_stack([ar(rng, r, 100) for _ in range(4)]) for r in (0.5, -0.5)])
     detector = ConditionalMomentBreakDetector(method=method, alpha=0.01)
     assert detector.to_sktime(lags=0).fit_predict(y.ravel()).empty

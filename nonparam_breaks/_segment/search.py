@@ -104,6 +104,7 @@ class Search:
         columns = self._series.basis.at(slice(10_000)).places().T
         doubted = len(cuts) > 1 and any(memory(column, 0) > _PERSISTENT for column in columns)
         kept, start, alpha = [], 0, self._settings.alpha
+        surest = self._tests[0].evidence.log_pvalue
         parts = _parts(0, [cut.change for cut in cuts], self._n)
         for (change, evidence, between, in_set), (_, stop) in zip(cuts, parts[1:], strict=True):
             if doubted or between != (start, stop) or evidence.pvalue > alpha:
@@ -111,16 +112,11 @@ class Search:
                     continue
                 # A cut that was significant already has paid for most of its search.
                 rows = max(stop - start, self._n // 3 * (evidence.pvalue <= alpha))
-                again = self._evidence(
-                    weighed.one.evidence, rows, self._tests[0].evidence.log_pvalue
-                )
+                again = self._evidence(weighed.one.evidence, rows, surest)
                 if again.pvalue <= alpha:
                     change = weighed.one.shifted(start)
-                    evidence = (
-                        again
-                        if evidence.pvalue > alpha
-                        else max(evidence, again, key=lambda each: each.log_pvalue)
-                    )
+                    if not again.log_pvalue < evidence.log_pvalue <= math.log(alpha):
+                        evidence = again  # The less sure of the two.
                 elif in_set or again.pvalue == 1:
                     continue
             kept.append(_Cut(change, evidence, (start, stop)))
