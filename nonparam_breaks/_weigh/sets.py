@@ -121,7 +121,8 @@ def _proposals(channel: Channel, member: int, gap: int) -> Array:
         if new.any():
             peaks += chi * new * (maximum_filter1d(peaks, 2 * reach + 1) == 0)
     places = np.flatnonzero(peaks)
-    return np.sort(places[np.argsort(-peaks[places])[:_MOST]])
+    most = max(_MOST, n // 4) if channel.block > 1 else _MOST  # Only very many rows have more.
+    return np.sort(places[np.argsort(-peaks[places])[:most]])
 
 
 class _Fit:
