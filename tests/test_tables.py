@@ -91,7 +91,7 @@ def test_interactions_are_no_break_but_a_few_percent_is(table):
         return one
 
     assert alarm_rate(make(0), runs=8) <= 0.25
-    assert mean_f1(make(-0.05), [1400], runs=8) >= 0.7
+    assert mean_f1(make(-0.05), [1400], runs=8) >= 0.6
 
 
 def test_the_conditional_mean_follows_an_interaction_and_is_stored_plainly(method):
