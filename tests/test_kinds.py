@@ -35,6 +35,16 @@ def test_rare_events_begin():
     assert share_right(make(0), [600], 50, runs=20) >= 0.75
 
 
+def test_rare_events_are_dated_by_the_poisson_likelihood():
+    y = 1.0 * (np.random.default_rng(3).random(1000) < np.repeat([0.005, 0.15], [600, 400]))
+    (row,) = fit(None, y).breaks_.itertuples()
+    sides = [(y[:at], y[at:]) for at in range(500, 700)]
+    logs = np.array([sum(side.sum() * np.log(side.mean()) for side in two) for two in sides])
+    mass = np.exp(0.85 * (logs - logs.max())).cumsum()
+    middle, high = 500 + mass.searchsorted(mass[-1] * np.array([0.5, 0.975]))
+    assert (row.position, row.ci_high) == pytest.approx((middle, high), abs=1)
+
+
 @pytest.mark.filterwarnings("ignore:y is exactly")
 def test_a_rate_whose_noise_changes_keeps_its_mean():
     visits = np.repeat([20, 400], 150)
@@ -120,7 +130,7 @@ def test_each_side_has_its_own_curve_when_x_sweeps_its_range_twice():
 
 
 def test_a_shutdown_amid_wander():
-    """The level, the weekly cycle and the noise fall together. No one of them is clear alone."""
+    """The level, the weekly cycle and the noise fall together."""
 
     def make(rng):
         load = 2 * (np.arange(1000) % 7 < 5) * (1 + 0.3 * ar(rng, 0.95)) + 0.4 * rng.normal(

@@ -1,5 +1,7 @@
 """The Bayes factor and its parts, against slow and plain versions."""
 
+from itertools import combinations
+
 import numpy as np
 import pytest
 from scipy.fft import dct
@@ -17,6 +19,7 @@ from nonparam_breaks._weigh.robust import normal_scores, without_outliers
 from nonparam_breaks._weigh.scores import scores
 from nonparam_breaks._weigh.sets import best_set
 from nonparam_breaks._weigh.splines import basis
+from nonparam_breaks._weigh.stretch import _any_of
 from nonparam_breaks._weigh.tails import discounted
 
 N = 60
@@ -97,6 +100,13 @@ def test_a_random_walk_is_no_set_of_changes():
         best_set(channel(np.random.default_rng(k).normal(size=300).cumsum()), 5) for k in range(20)
     ]
     assert np.mean([each is not None and each.evidence > 1 for each in sets]) <= 0.1
+
+
+def test_aspects_that_change_together_count_for_more():
+    odds = np.array([0.02, 0.5, 3.0])
+    subsets = [each for count in (1, 2, 3) for each in combinations(odds, count)]
+    naive = sum(np.prod(each) * 12 ** (len(each) - 1) for each in subsets)
+    assert _any_of(np.log(odds)[:, None]) == pytest.approx([np.log(naive)])
 
 
 def test_two_curves_are_weighed_by_two_regressions():
