@@ -14,15 +14,16 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from nonparam_breaks._describe import storage
-from nonparam_breaks._describe.cautions import ReliabilityWarning
-from nonparam_breaks._describe.findings import Findings
+from nonparam_breaks._describe.cautions import ReliabilityWarning, warn
+from nonparam_breaks._describe.findings import Findings, findings_of
 from nonparam_breaks._describe.frames import output_names, with_segment
 from nonparam_breaks._describe.labelling import AMBIGUOUS, Rows, label_rows, positional_labels
+from nonparam_breaks._describe.report import Summary
 from nonparam_breaks._describe.stored_index import plain_value
-from nonparam_breaks._describe.summary import Summary
-from nonparam_breaks._describe.tables import breaks_table
+from nonparam_breaks._describe.summary import summary_of
+from nonparam_breaks._describe.tables import breaks_table, gradual_table
 from nonparam_breaks._fit import run_fit
-from nonparam_breaks._input.columns import as_table, read_response
+from nonparam_breaks._input.columns import as_table, doubts_about_positions, read_response
 from nonparam_breaks._input.parameters import check_detector, check_position
 from nonparam_breaks._input.sample import require_finite
 from nonparam_breaks._input.time_index import lone_table, row_labels
@@ -31,7 +32,7 @@ from nonparam_breaks._types import Array, Dependence, Moment
 if TYPE_CHECKING:
     from nonparam_breaks.sktime_adapter import SktimeBreakDetector
 
-_DERIVED = ("change_points_", "labels_", "breaks_", "tests_", "pvalue_", "bandwidth_", "drift_")
+_DERIVED = ("change_points_", "labels_", "breaks_", "tests_", "pvalue_", "bandwidth_")
 
 
 class ConditionalMomentBreakDetector(TransformerMixin, BaseEstimator):
@@ -63,6 +64,12 @@ default="epanechnikov"
         away, and the rest are sized anew. `pvalue_` still tests for a break of any size.
     max_breaks : int, optional
         Keep only this many breaks, the most significant. 1 asks for at most one change.
+        Known breaks do not count, so 0 asks for those alone.
+    known_breaks : list of int, dates or labels, optional
+        Where something is known to have happened. Each is the first row of a new segment, and a
+        date stands for the first row at or after it. An integer is a position, if it can be one.
+        Each is always a row of `breaks_`, with a p-value that pays for no search, and further
+        breaks are sought between them. Needs ``method="scan"``.
     dependence : {"auto", "short", "none"}, default="auto"
         What the scan takes for noise. "auto" allows for wander, trends, cycles and short
         memory. "short" does not allow for wander or trends, so drift comes out as steps.
@@ -90,15 +97,16 @@ default="epanechnikov"
         ``ci_low`` and ``ci_high``, a 95% interval for the position; and, in units of y,
         ``magnitude``, the root mean square change of the curves that changed, with
         ``mean_change`` and ``sd_change``, the average of after less before. ``duration`` is the
-        rows that the change took, 1 for a step; ``position`` is then their middle.
+        rows that the change took, 1 for a step; ``position`` is then their middle. ``jump`` is
+        the change of the mean at the break itself, net of any trend or wander, and ``jump_se`` its
+        standard error. ``known`` marks the `known_breaks`.
     pvalue_ : float
-        For "no break anywhere". Breaks are reported when it is at most `alpha`.
-    drift_ : float
-        The standard deviation, in units of y, of the slow movement between the breaks. It is
-        0 unless there clearly is some, and NaN for "cpfind" and ``dependence="none"``.
+        For "no break anywhere". Breaks are reported when it is at most `alpha`. With
+        `known_breaks`, it is Bonferroni's for the test of each and the search for others.
     tests_ : DataFrame
-        Every test of rows ``start`` to ``stop - 1``: its ``stage`` ("search" or, for "cpfind",
-        "validation"), ``statistic``, ``pvalue`` and whether it was ``significant``.
+        Every test of rows ``start`` to ``stop - 1``: its ``stage`` ("search", "known", "overall"
+        or, for "cpfind", "validation"), ``statistic``, ``pvalue``, and whether it was
+        ``significant``.
     bandwidth_ : float
         The bandwidth used.
     n_features_in_ : int
@@ -137,6 +145,7 @@ default="epanechnikov"
         min_segment_length: str | int | datetime.timedelta = "auto",
         min_change: float = 0.0,
         max_breaks: int | None = None,
+        known_breaks: Any = None,
         dependence: Dependence = "auto",
         covariates: Sequence[str | int] | None = None,
         time: str | int | None = None,
@@ -151,6 +160,7 @@ default="epanechnikov"
         self.min_segment_length = min_segment_length
         self.min_change = min_change
         self.max_breaks = max_breaks
+        self.known_breaks = known_breaks
         self.dependence = dependence
         self.covariates = covariates
         self.time = time
@@ -159,9 +169,43 @@ default="epanechnikov"
 
     def fit(self, X: Any, y: Any) -> ConditionalMomentBreakDetector:
         """Find the breaks in the relation of `y`, one column, to `X`: an array, a frame or None."""
-        for caution in fit_quietly(self, X, y)._findings.cautions:
-            warnings.warn(caution, ReliabilityWarning, stacklevel=2)
+        warn(fit_quietly(self, X, y)._findings.cautions)
+        warn(doubts_about_positions(X, covariates=self.covariates, time=self.time))
         return self
+
+    @property
+    def stability_pvalue_(self) -> float:
+        """The p-value for "the curves never changed, abruptly or gradually".
+
+        It allows for noise of short memory, and counts anything slower as change.
+        """
+        return findings_of(self).answers.stability_pvalue
+
+    @property
+    def gradual_changes_(self) -> pd.DataFrame:
+        """The clear slow movement between the breaks, as a few straight pieces in time order.
+
+        A piece runs over rows ``start`` to ``stop - 1``, whose labels are ``start_time`` and
+        ``stop_time``. Its ``moment`` moves by ``change``, in units of y. ``along`` is None if the
+        whole curve moves. Otherwise it names the covariate along which the curve tilts or bends,
+        and ``change`` is the root mean square change, positive if the curve rises at high values.
+        """
+        findings = findings_of(self)
+        return gradual_table(findings.answers.gradual, findings.sample.index)
+
+    @property
+    def candidates_(self) -> pd.DataFrame:
+        """Up to three changes that were not reported, the likeliest first, as in `breaks_`."""
+        findings = findings_of(self)
+        return breaks_table(findings.answers.candidates, findings.sample.index)
+
+    @property
+    def drift_(self) -> float:
+        """The standard deviation, in units of y, of the level's slow movement between the breaks.
+
+        It is 0 unless there clearly is some, and NaN for "cpfind" and ``dependence="none"``.
+        """
+        return findings_of(self).answers.drift
 
     def fit_predict(self, X: Any, y: Any) -> Array:
         """Fit, and return the segment of each row."""
@@ -220,7 +264,7 @@ default="epanechnikov"
     def summary(self) -> Summary:
         """Return a report of the fit, which prints as text and shows as tables in a notebook."""
         check_is_fitted(self)
-        return Summary(self._findings)
+        return summary_of(self._findings)
 
     def plot(self, kind: str = "series", *, ax: Any = None, **options: Any) -> Any:
         """Draw the fit, and return the display from `nonparam_breaks.plots`.
@@ -264,7 +308,6 @@ default="epanechnikov"
         self.breaks_ = breaks_table(findings.breaks, findings.sample.index)
         self.tests_ = pd.DataFrame(findings.tests)
         self.pvalue_, self.bandwidth_ = findings.pvalue, findings.smoothing.bandwidth
-        self.drift_ = findings.drift
 
     def _table(self, X: Any) -> Any:
         check_is_fitted(self)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -10,18 +11,23 @@ from tqdm.auto import tqdm
 
 from nonparam_breaks._cpfind.detect import cpfind
 from nonparam_breaks._cpfind.series import Series
-from nonparam_breaks._describe.findings import Findings, describe
+from nonparam_breaks._describe import cautions
+from nonparam_breaks._describe.answers import Pending, Settled, unanswered
+from nonparam_breaks._describe.columns import break_columns, caller_rows, tested_columns
+from nonparam_breaks._describe.findings import Findings
+from nonparam_breaks._input.known import known_rows
 from nonparam_breaks._input.parameters import as_days
 from nonparam_breaks._input.sample import Sample, read_sample
 from nonparam_breaks._input.time_index import in_days
 from nonparam_breaks._prepare.cycles import Clock
 from nonparam_breaks._segment import selection
-from nonparam_breaks._segment.evidence import NO_EVIDENCE
+from nonparam_breaks._segment.evidence import NO_EVIDENCE, PROFILE_POINTS
+from nonparam_breaks._segment.reading import jumps
 from nonparam_breaks._segment.records import Advance, Detection, Settings, silent
-from nonparam_breaks._segment.scan import scan
-from nonparam_breaks._segment.search import SHORTEST
+from nonparam_breaks._segment.scan import Scan, untested
+from nonparam_breaks._segment.stretches import SHORTEST
 from nonparam_breaks._smoothing.bandwidth import choose_smoothing
-from nonparam_breaks._smoothing.interactions import boosted, has_interactions
+from nonparam_breaks._smoothing.interactions import Trees, boosted, has_interactions
 from nonparam_breaks._smoothing.regimes import Regimes
 from nonparam_breaks._types import Array
 
@@ -32,8 +38,7 @@ def run_fit(table: Any, y: Any, parameters: dict[str, Any], lags: tuple[int, ...
     """`parameters` are the estimator's. A lone series may also be conditioned on its own `lags`."""
     sample = read_sample(table, y, *(parameters[k] for k in ("covariates", "nan_policy", "time")))
     (x, y), rows = sample.standardised(), sample.complete_rows()
-    duration = as_days(parameters["min_segment_length"])
-    elapsed = _days(sample, rows, local=False) if duration else None
+    elapsed = _days(sample, rows, False) if as_days(parameters["min_segment_length"]) else None
     settings = Settings(
         method=parameters["method"],
         moment=parameters["moment"],
@@ -42,39 +47,89 @@ def run_fit(table: Any, y: Any, parameters: dict[str, Any], lags: tuple[int, ...
         dependence=parameters["dependence"],
         lags=lags,
     )
-    smoothing = choose_smoothing(x, y, parameters["bandwidth"], parameters["kernel"])
-    trees, wider = None, x
-    if x.shape[1] > 1:
-        series = Series(x, y, smoothing)
-        if has_interactions(x, series.untied, series.whole_fit):
-            trees, column = boosted(x, y)
-            wider = np.asfortranarray(np.column_stack([x, column]))
+    named, doubts = known_rows(sample, parameters["known_breaks"], SHORTEST)
+    known, clock = rows.searchsorted(named).tolist(), Clock(rows, _days(sample, rows, local=True))
+    scan, (regimes, trees) = Scan(x, y, clock, settings), _regimes(sample, x, y, parameters)
 
     def detect(advance: Advance) -> Detection:
-        if len(y) < settings.rows_needed:
+        if len(y) < settings.rows_needed or (known and parameters["max_breaks"] == 0):
             advance(len(y))
-            return Detection([], [], np.zeros(1), drift=math.nan if settings.independent else 0.0)
-        clock = Clock(rows, _days(sample, rows, local=True))
+            return Detection([], [], np.zeros(min(len(y), PROFILE_POINTS) if known else 1))
         if settings.method == "scan":
-            return scan(x, y, clock, settings, advance)
-        return cpfind(Series(wider, y, smoothing), clock, settings, advance)
+            return scan.detect(advance, known)
+        return cpfind(Series(regimes.x, y, regimes.smoothing), clock, settings, advance)
 
     if parameters["verbose"]:
         with tqdm(desc="Finding breaks", total=len(y), bar_format="{l_bar}{bar}| {elapsed}") as bar:
             found = detect(bar.update)
     else:
         found = detect(silent)
+    found = found._replace(breaks=sorted([*found.breaks, *map(untested, known)]))
+    kept = _selected(found, regimes, settings, parameters, elapsed, sample.y_units[1])
+    if known:
+        kept = scan.with_known_tested(kept)
 
-    regimes, breaks = Regimes(wider, y, smoothing, list(sample.categories)), found.breaks
+    answers: Pending | Settled = unanswered(math.nan if settings.independent else 0.0, 1.0)
+    if kept.tests:
+        answers = Pending(sample, scan, regimes, kept.breaks, found.breaks, settings.independent)
+    edges, places = [0, *(b.position for b, _ in kept.breaks), len(y)], caller_rows(sample)
+    sizes = np.vstack([regimes.sizes(kept.breaks), np.reshape(jumps(scan, kept.breaks), (-1, 2)).T])
+    breaks = break_columns(kept.breaks, places, sizes * sample.y_units[1])
+    for column in ("position", "ci_low", "ci_high"):  # Even if that row was omitted.
+        breaks[column][breaks["known"]] = named
+    doubts += cautions.about(sample, regimes, edges, settings, bool(kept.tests))
+    return Findings(
+        sample=sample,
+        method=settings.method,
+        moment=settings.moment,
+        alpha=settings.alpha,
+        smoothing=regimes.smoothing,
+        pvalue=kept.tests[0].evidence.pvalue if kept.tests else 1.0,
+        breaks=breaks,
+        tests=tested_columns(kept.tests, places, settings.alpha),
+        curves=[regimes.curves(*span) for span in pairwise(edges)],
+        profile=kept.profile,
+        cautions=sample.doubts + doubts,
+        profile_is_pvalue=True,
+        trees=trees,
+        answers=answers,
+    )
+
+
+def _regimes(
+    sample: Sample, x: Array, y: Array, parameters: dict[str, Any]
+) -> tuple[Regimes, Trees | None]:
+    """For the reported curves. Where covariates interact, the trees give them one more."""
+    smoothing, trees = choose_smoothing(x, y, parameters["bandwidth"], parameters["kernel"]), None
+    if x.shape[1] > 1:
+        series = Series(x, y, smoothing)
+        if has_interactions(x, series.untied, series.whole_fit):
+            trees, column = boosted(x, y)
+            x = np.asfortranarray(np.column_stack([x, column]))
+    unbiased = parameters["method"] == "scan"  # The paper's estimate is the plain one.
+    return Regimes(x, y, smoothing, list(sample.categories), unbiased), trees
+
+
+def _selected(
+    found: Detection,
+    regimes: Regimes,
+    settings: Settings,
+    parameters: dict[str, Any],
+    elapsed: Array | None,
+    unit: float,
+) -> Detection:
+    """Less the breaks that are too brief, too small or too many."""
+    breaks, tests = found.breaks, found.tests
     if settings.method == "scan" and settings.min_length > SHORTEST and breaks:
-        breaks = selection.lasting(breaks, regimes, np.arange(len(y)), settings.min_length)
-        if not breaks:  # Episodes too short to count are no evidence of a break.
-            found.tests[0] = found.tests[0]._replace(evidence=NO_EVIDENCE)
+        breaks = selection.lasting(breaks, regimes, np.arange(len(regimes.y)), settings.min_length)
+        if all(each.location.known for each in breaks):
+            # Episodes too short to count are no evidence of a break.
+            tests = [test._replace(evidence=NO_EVIDENCE) for test in tests[:1]] + tests[1:]
     if elapsed is not None:
+        duration = as_days(parameters["min_segment_length"])
         breaks = selection.lasting(breaks, regimes, elapsed, duration)
-    min_change = parameters["min_change"] / sample.y_units[1]
-    breaks = selection.strongest(breaks, regimes, min_change, parameters["max_breaks"])
-    return describe(sample, regimes, trees, settings, found._replace(breaks=breaks))
+    least, most = parameters["min_change"] / unit, parameters["max_breaks"]
+    return Detection(selection.strongest(breaks, regimes, least, most), tests, found.profile)
 
 
 def _days(sample: Sample, rows: Array, local: bool) -> Array | None:

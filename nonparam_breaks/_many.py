@@ -14,13 +14,16 @@ from scipy.stats import false_discovery_control
 from sklearn.base import clone
 from tqdm.auto import tqdm
 
-from nonparam_breaks._describe.cautions import ReliabilityWarning
-from nonparam_breaks._describe.findings import no_breaks
+from nonparam_breaks._describe.cautions import ReliabilityWarning, warn
+from nonparam_breaks._describe.columns import no_breaks
 from nonparam_breaks._describe.tables import breaks_table
 from nonparam_breaks._estimator import ConditionalMomentBreakDetector
 from nonparam_breaks._fit import run_fit
 from nonparam_breaks._input.panel import Panel
 from nonparam_breaks._input.parameters import check_detector
+
+# A group may have the name of one of these columns of the breaks, which then gets a suffix.
+_YIELDING = {"duration", "jump", "jump_se", "known"}
 
 
 class ManySeriesResult(NamedTuple):
@@ -29,8 +32,8 @@ class ManySeriesResult(NamedTuple):
     Attributes
     ----------
     breaks : DataFrame
-        The group columns, then the columns of ``breaks_``, for the significant series.
-        Positions count rows within a series.
+        The group columns, then the columns of ``breaks_``, for the significant series, and
+        the known breaks of all. Positions count rows within a series.
     series : DataFrame
         A row a series: the group columns, ``rows``, ``pvalue``, ``adjusted_pvalue``,
         ``significant``, ``n_breaks``, and the text of any ``warning`` or ``error``.
@@ -46,6 +49,11 @@ class _Outcome(NamedTuple):
     breaks: pd.DataFrame | None = None
     warning: str | None = None
     error: str | None = None
+
+    def reported(self, significant: bool) -> Any:
+        if self.breaks is None:
+            return ()
+        return self.breaks if significant else self.breaks[self.breaks["known"]]
 
 
 def detect_many(
@@ -103,11 +111,12 @@ def detect_many(
     time = detector.time if time is None else time
     panel = Panel(data, groups, response, time, detector.covariates)
     breaks = breaks_table(no_breaks(), panel.index)
-    if clash := {*groups} & {*_series_table([], [], 1.0), *breaks}:
+    if clash := {*groups} & {*_series_table([], [], 1.0), *breaks} - _YIELDING:
         raise ValueError(
             f"group={clash.pop()!r} is also a column of the result. Rename it in data."
         )
 
+    warn(panel.doubts)
     if idle := panel.idle_text():
         warnings.warn(
             f"The text in {idle} never varies within a series, so it explains nothing. Add it to "
@@ -126,9 +135,11 @@ def detect_many(
     _report_failures(outcomes, panel.keys)
 
     series = _series_table(outcomes, panel.sizes, detector.alpha)
-    if found := [outcomes[k].breaks for k in np.flatnonzero(series["significant"])]:
+    pairs = zip(outcomes, series["significant"], series["n_breaks"], strict=True)
+    if found := [outcome.reported(significant) for outcome, significant, count in pairs if count]:
         breaks = pd.concat(found, ignore_index=True)
     owners = panel.keys.iloc[series.index.repeat(series["n_breaks"])].reset_index(drop=True)
+    breaks = breaks.rename(columns={name: f"{name}_" for name in groups})
     return ManySeriesResult(owners.join(breaks), panel.keys.join(series))
 
 
@@ -162,14 +173,14 @@ def _series_table(outcomes: list[_Outcome], sizes: Any, alpha: float) -> pd.Data
     adjusted, tested = pvalue.copy(), ~np.isnan(pvalue)
     if tested.any():
         adjusted[tested] = false_discovery_control(pvalue[tested])
-    counts = [0 if outcome.breaks is None else len(outcome.breaks) for outcome in outcomes]
+    counts = [len(each.reported(p <= alpha)) for each, p in zip(outcomes, adjusted, strict=True)]
     return pd.DataFrame(
         {
             "rows": sizes,
             "pvalue": pvalue,
             "adjusted_pvalue": adjusted,
             "significant": adjusted <= alpha,
-            "n_breaks": np.where(adjusted <= alpha, counts, 0),
+            "n_breaks": np.array(counts, dtype=np.int64),
             "warning": pd.array([outcome.warning for outcome in outcomes], dtype="string"),
             "error": pd.array([outcome.error for outcome in outcomes], dtype="string"),
         }

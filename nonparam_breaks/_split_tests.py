@@ -18,9 +18,15 @@ from nonparam_breaks._cpfind.comparison import (
 from nonparam_breaks._cpfind.estimates import MIN_EFFECTIVE_ROWS
 from nonparam_breaks._cpfind.series import Series
 from nonparam_breaks._describe.bands import band_in_units
-from nonparam_breaks._describe.cautions import ReliabilityWarning
-from nonparam_breaks._input.columns import as_table, select_columns
-from nonparam_breaks._input.parameters import check_parameters, is_integer
+from nonparam_breaks._describe.cautions import ReliabilityWarning, warn
+from nonparam_breaks._input.columns import (
+    as_table,
+    doubts_about_positions,
+    read_response,
+    select_columns,
+)
+from nonparam_breaks._input.known import row_of
+from nonparam_breaks._input.parameters import check_parameters
 from nonparam_breaks._input.sample import Sample, read_sample
 from nonparam_breaks._smoothing.bandwidth import choose_smoothing
 from nonparam_breaks._smoothing.kernels import Smoothing
@@ -70,7 +76,7 @@ def mean_break_test(
     x: Any,
     y: Any,
     *,
-    split: int | None = None,
+    split: Any = None,
     equal_variance: bool = False,
     alpha: float = 0.05,
     bandwidth: str | float = "auto",
@@ -82,12 +88,13 @@ def mean_break_test(
 
     Parameters
     ----------
-    x : array-like of shape (n,) or (n, n_covariates)
-        The covariates, in time order.
+    x : array-like of shape (n,) or (n, n_covariates), or None
+        The covariates, in time order. With None, y is a lone series.
     y : array-like of shape (n,)
         The response.
-    split : int, optional
-        The first row of the second part; by default the midpoint.
+    split : int, date or label, optional
+        The first row of the second part; by default the midpoint. A date stands for the first
+        row at or after it.
     equal_variance : bool, default=False
         Take the conditional variance to be the same on both sides.
     alpha : float, default=0.05
@@ -112,7 +119,7 @@ def variance_break_test(
     x: Any,
     y: Any,
     *,
-    split: int | None = None,
+    split: Any = None,
     alpha: float = 0.05,
     bandwidth: str | float = "auto",
     kernel: str = "epanechnikov",
@@ -129,7 +136,7 @@ def joint_break_test(
     x: Any,
     y: Any,
     *,
-    split: int | None = None,
+    split: Any = None,
     alpha: float = 0.05,
     bandwidth: str | float = "auto",
     kernel: str = "epanechnikov",
@@ -150,7 +157,7 @@ def mean_difference(
     x: Any,
     y: Any,
     *,
-    split: int | None = None,
+    split: Any = None,
     covariate: str | int = 0,
     alpha: float = 0.05,
     bandwidth: str | float = "auto",
@@ -177,7 +184,7 @@ def variance_difference(
     x: Any,
     y: Any,
     *,
-    split: int | None = None,
+    split: Any = None,
     covariate: str | int = 0,
     alpha: float = 0.05,
     bandwidth: str | float = "auto",
@@ -190,7 +197,9 @@ def variance_difference(
     return _difference("variance", x, y, split, covariate, alpha, bandwidth, kernel)
 
 
-def _table(x: Any) -> Any:
+def _table(x: Any, y: Any) -> Any:
+    if x is None:  # A covariate that never varies leaves one point to compare.
+        x = np.zeros(len(read_response(y, None)[0]))
     if np.ndim(x) == 1:
         x = x.to_frame() if hasattr(x, "to_frame") else np.reshape(x, (-1, 1))
     return as_table(x)
@@ -200,17 +209,16 @@ def _prepare(
     x: Any, y: Any, split: Any, alpha: float, bandwidth: str | float, kernel: str
 ) -> tuple[Sample, int, Smoothing]:
     check_parameters(alpha=alpha, bandwidth=bandwidth, kernel=kernel)
-    sample = read_sample(_table(x), y, None, "raise")
-    for doubt in sample.doubts:
-        warnings.warn(doubt, ReliabilityWarning, stacklevel=4)
-    n = len(sample.y)
-    split = n // 2 if split is None else split
-    if not is_integer(split) or not _MIN_SIDE <= split <= n - _MIN_SIDE:
+    sample = read_sample(_table(x, y), y, None, "raise")
+    warn(sample.doubts, stacklevel=4)
+    row = (n := len(sample.y)) // 2
+    row = row if split is None else row_of(sample, split, "split")
+    if not _MIN_SIDE <= row <= n - _MIN_SIDE:
         raise ValueError(
-            f"split must be a row position that leaves at least {_MIN_SIDE} rows on each side; "
-            f"got split={split!r} for {n} rows."
+            f"split must leave at least {_MIN_SIDE} rows on each side; got split={split!r}, which "
+            f"is row {row} of {n}."
         )
-    return sample, int(split), choose_smoothing(*sample.standardised(), bandwidth, kernel)
+    return sample, row, choose_smoothing(*sample.standardised(), bandwidth, kernel)
 
 
 def _sides(x: Any, y: Any, split: Any, alpha: float, bandwidth: str | float, kernel: str) -> Split:
@@ -242,7 +250,8 @@ def _difference(
     kernel: str,
 ) -> Band:
     sample, split, smoothing = _prepare(x, y, split, alpha, bandwidth, kernel)
-    (column,) = select_columns(_table(x), [covariate], "covariate")
+    (column,) = select_columns(_table(x, y), [covariate], "covariate")
+    warn(doubts_about_positions(x, covariate=covariate or None), stacklevel=3)
     band = difference_band(*sample.standardised(), split, column, moment, smoothing, alpha)
     band = band_in_units(band, sample, column, moment)
     if labels := sample.categories.get(column):

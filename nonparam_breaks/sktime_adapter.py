@@ -10,12 +10,14 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 from sktime.detection.base import BaseDetector
+from sktime.utils.deep_equals import deep_equals
 
-from nonparam_breaks._describe.cautions import ReliabilityWarning
+from nonparam_breaks._describe.cautions import ReliabilityWarning, warn
 from nonparam_breaks._describe.findings import Findings, findings_of
 from nonparam_breaks._describe.labelling import positional_labels
 from nonparam_breaks._describe.updates import extended, unreported
 from nonparam_breaks._estimator import ConditionalMomentBreakDetector, fit_quietly
+from nonparam_breaks._input.columns import doubts_about_positions
 from nonparam_breaks._input.parameters import as_lags
 from nonparam_breaks._input.response_column import as_frame, parted
 from nonparam_breaks._types import Array
@@ -65,6 +67,8 @@ class SktimeBreakDetector(BaseDetector):
         "fit_is_empty": False,
     }
 
+    _reported: list[tuple[int, int]]  # The intervals of the breaks that the caller has heard of.
+
     def __init__(
         self,
         estimator: ConditionalMomentBreakDetector | None = None,
@@ -91,14 +95,7 @@ class SktimeBreakDetector(BaseDetector):
 
     def update(self, X: Any, y: Any = None) -> SktimeBreakDetector:
         """Refit `estimator_` on the earlier rows and these, which replace any that they repeat."""
-        self.check_is_fitted()
-        _warn_of_a_response(X, y)
-        frame = self._check_X(X)
-        if not hasattr(self, "estimator_"):  # An adapter stored in format 1 remembers no rows.
-            self.estimator_ = self._fitted(frame)
-            self._reported: list[tuple[int, int]] = []
-        else:
-            self.estimator_ = self._fitted(frame, self.estimator_)
+        self._extend(X, y)
         return self
 
     def update_predict(self, X: Any, y: Any = None) -> pd.DataFrame:
@@ -107,11 +104,10 @@ class SktimeBreakDetector(BaseDetector):
         They are positions in `X`. One that shows only now, but lies in earlier rows, is given as
         0, and `estimator_` has its place. `alpha` holds for one look, not for repeated ones.
         """
-        findings = findings_of(_cautioned(self.update(X, y).estimator_))
+        arrived, findings = self._extend(X, y), findings_of(_cautioned(self.estimator_))
         new = unreported(findings.breaks, self._reported)
         self._reported = self._reported + [_intervals(findings)[k] for k in new]
-        positions = findings.breaks["position"][new] - (len(findings.sample.y) - len(X))
-        return _points(np.unique(positions.clip(0)))
+        return _points(np.unique(arrived.searchsorted(findings.breaks["position"][new])))
 
     def predict_scores(self, X: Any) -> pd.DataFrame:
         """Return -log10 of each change point's p-value, in a column ``scores``."""
@@ -165,6 +161,13 @@ class SktimeBreakDetector(BaseDetector):
         paper = ConditionalMomentBreakDetector(method="cpfind", min_segment_length=10)
         return [{"response": 0}, {"estimator": paper, "response": -1, "lags": 2}]
 
+    def __eq__(self, other: object) -> bool:
+        """By their settings. scikit-learn's estimators are equal only to themselves."""
+        if not isinstance(other, SktimeBreakDetector):
+            return False
+        mine, theirs = ({**each.get_params(), "estimator": None} for each in (self, other))
+        return bool(deep_equals(mine, theirs))
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Versions of sktime differ in where they record that a detector is fitted."""
         self.__dict__.update(state)
@@ -175,7 +178,7 @@ class SktimeBreakDetector(BaseDetector):
         return as_frame(X)
 
     def _fit(self, X: pd.DataFrame) -> SktimeBreakDetector:
-        self.estimator_ = self._fitted(X)
+        self.estimator_ = self._fitted(X)[0]
         self._reported = _intervals(findings_of(self.estimator_))
         return self
 
@@ -184,22 +187,36 @@ class SktimeBreakDetector(BaseDetector):
 
     def _detected(self, X: Any) -> Findings:
         self.check_is_fitted()
-        return findings_of(_cautioned(self._fitted(self._check_X(X))))
+        return findings_of(_cautioned(self._fitted(self._check_X(X))[0]))
 
-    def _fitted(self, frame: pd.DataFrame, earlier: Any = None) -> ConditionalMomentBreakDetector:
-        """A detector whose X is the frame less its response, after the rows of an `earlier` one."""
-        detector, lags = self._detector(), as_lags(self.lags)
-        parts = parted(frame, self.response, detector.covariates, detector.time)
+    def _extend(self, X: Any, y: Any) -> Array:
+        """Refit with these rows too, and return their positions among all."""
+        self.check_is_fitted()
+        _warn_of_a_response(X, y)
+        # An adapter stored in format 1 remembers no rows.
+        self._reported = getattr(self, "_reported", [])
+        self.estimator_, arrived = self._fitted(self._check_X(X), getattr(self, "estimator_", None))
+        return arrived
+
+    def _fitted(
+        self, frame: pd.DataFrame, earlier: Any = None
+    ) -> tuple[ConditionalMomentBreakDetector, Array]:
+        """A detector of the frame after the rows of an `earlier` one, and the frame's positions."""
+        detector, lags, arrived = self._detector(), as_lags(self.lags), np.arange(len(frame))
+        named = {"covariates": detector.covariates, "time": detector.time}
+        parts = parted(frame, self.response, **named)
+        warn(doubts_about_positions(frame, response=self.response, **named))
         X, y, detector.covariates, detector.time = parts
         if earlier is not None:
             if list(X.columns) != list(getattr(earlier, "feature_names_in_", X.columns)) or (
                 X.shape[1] != earlier.n_features_in_
             ):
                 raise ValueError("The new rows must have the same columns as the earlier ones.")
-            X, y = extended(findings_of(earlier).sample, X, y)
+            X, y, arrived = extended(findings_of(earlier).sample, X, y)
         if len({type(name) for name in X.columns}) > 1:  # scikit-learn refuses mixed names.
             X = X.rename(columns=str)
-        return fit_quietly(detector, X if X.shape[1] else None, y, lags if parts.is_lone else ())
+        fit_quietly(detector, X if X.shape[1] else None, y, lags if parts.is_lone else ())
+        return detector, arrived
 
     def _labels(self, points: pd.DataFrame, X: Any) -> pd.DataFrame:
         labels = positional_labels(points["ilocs"].to_numpy(), len(X))
@@ -219,8 +236,7 @@ def _intervals(findings: Findings) -> list[tuple[int, int]]:
 
 
 def _cautioned(detector: ConditionalMomentBreakDetector) -> ConditionalMomentBreakDetector:
-    for caution in findings_of(detector).cautions:
-        warnings.warn(caution, ReliabilityWarning, stacklevel=3)
+    warn(findings_of(detector).cautions, stacklevel=3)
     return detector
 
 

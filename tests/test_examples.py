@@ -141,3 +141,6 @@ def test_the_case_studies_say_what_the_code_finds():
     (gdp,), (nile,) = (found[name].breaks_.itertuples() for name in ("moderation", "river"))
     assert (gdp.time.year, gdp.moment) == (1984, "variance")
     assert (nile.time, found["river"].drift_) == (1899, 0)
+    (law,) = found["law"].breaks_.itertuples()
+    assert law.pvalue < 0.05 < min(found["placebos"])
+    assert law.mean_change < law.jump < -2 * law.jump_se

@@ -238,7 +238,7 @@ BAD_PARAMETERS = {
     "min_segment_length": [0, 2.5, "long", "30", "-2D"],
     "min_change": [-0.5, np.nan, "1"],
     "time": ["z", 5],
-    "max_breaks": [0, 1.5],
+    "max_breaks": [-1, 1.5],
     "dependence": [True],
     "covariates": [["z"], [3], [0, 0], 0.5],
     "nan_policy": ["drop"],

@@ -91,7 +91,7 @@ def test_dates_are_left_out_where_there_is_no_room_and_titles_do_not_collide():
     found, ax = fit(*awkward("many")), plt.subplots(figsize=(2.5, 2))[1]
     ax.set_title("Mine")
     found.plot(ax=ax)
-    assert 1 < len(ax.texts) < len(found.breaks_) / 2
+    assert 1 < len(ax.texts) < 2 * len(found.breaks_) / 3
     assert [ax.get_title(loc) for loc in ("left", "center", "right")] == ["", "Mine", ""]
 
 
@@ -261,3 +261,32 @@ def test_plot_errors():
             found.plot(**options)
     with pytest.raises(NotFittedError):
         ConditionalMomentBreakDetector().plot()
+
+
+def drawn(ax, label):
+    return [line.get_xydata() for line in ax.lines if line.get_label() == label]
+
+
+def test_the_residuals_show_durations_gradual_changes_and_candidates():
+    t, noise = np.arange(600), np.random.default_rng(0).normal(size=600)
+    ramp = fit(None, noise + np.interp(t, [296, 304], [0, 12]))
+    ((start, low), (stop, high)), *_ = drawn(ramp.plot("residuals").ax_, "duration")
+    assert (stop - start + 1, high - low) == pytest.approx((ramp.breaks_["duration"][0], 12), 0.05)
+
+    trend = fit(None, noise + np.interp(t, [300, 600], [0, 6]))
+    (piece,), ax = trend.gradual_changes_.itertuples(), trend.plot("residuals").ax_
+    (ends,) = drawn(ax, "gradual change")
+    assert [*ends[:, 0], np.ptp(ends[:, 1])] == pytest.approx([piece.start, 599, piece.change])
+    assert ends[0, 1] == pytest.approx(-1.5, abs=0.3)
+    assert "not stable" in ax.get_title()
+
+    missed = fit(None, noise + after(300, 600), alpha=1e-30)
+    assert drawn(missed.plot("residuals").ax_, "candidate")[0][0, 0] == pytest.approx(300, abs=10)
+
+
+def test_breaks_that_lie_close_are_all_dated():
+    y = np.random.default_rng(0).normal(size=600) + np.repeat([0, 9, 20, 4], [290, 10, 12, 288])
+    ax = fit(None, pd.Series(y, pd.date_range("2020", periods=600))).plot().ax_
+    boxes = [text.get_window_extent() for text in ax.texts]
+    assert len(boxes) == 3
+    assert all(box.count_overlaps(boxes) == 1 for box in boxes)

@@ -6,8 +6,8 @@ import pytest
 from series import after, ar, curve, fit
 
 from nonparam_breaks._prepare.cycles import Clock
-from nonparam_breaks._segment.records import Settings, silent
-from nonparam_breaks._segment.scan import scan
+from nonparam_breaks._segment.records import Settings
+from nonparam_breaks._segment.scan import Scan
 from nonparam_breaks._smoothing.kernels import KERNELS
 
 
@@ -97,11 +97,6 @@ def test_signs_and_the_order_of_columns_do_not_matter(seed):
 def test_the_scan_draws_no_random_numbers(monkeypatch):
     x, y = clear_breaks(0)
     monkeypatch.setattr(np.random, "default_rng", None)
-    found = scan(
-        x[:, None],
-        np.round(y),
-        Clock(np.arange(len(y))),
-        Settings("scan", "both", 0.05, 5, "auto"),
-        silent,
-    )
+    settings = Settings("scan", "both", 0.05, 5, "auto")
+    found = Scan(x[:, None], np.round(y), Clock(np.arange(len(y))), settings).detect()
     assert len(found.breaks) > 0

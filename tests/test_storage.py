@@ -99,7 +99,12 @@ def test_format_2_opens_whole():
     np.testing.assert_allclose(found.conditional_mean(X, 0), then["mean"])
     np.testing.assert_allclose(found.conditional_variance(X), then["variance"])
     assert found.plot("residuals").ax_.lines
-    assert found.breaks_["duration"].isna().all()
+    assert found.breaks_[["duration", "jump", "jump_se"]].isna().all(axis=None)
+    assert not found.breaks_["known"].any()
+    assert np.isnan(found.stability_pvalue_)
+    assert (len(found.gradual_changes_), len(found.candidates_)) == (0, 0)
+    assert list(found.candidates_) == list(found.breaks_)
+    assert "changed at 2000-01" in str(pickle.loads(pickle.dumps(found)).summary())
 
 
 def test_format_3_opens_whole():
@@ -109,6 +114,10 @@ def test_format_3_opens_whole():
     assert found.get_params().items() >= then["params"].items()
     assert (found.pvalue_, found.drift_) == (then["pvalue"], then["drift"])
     assert found.breaks_[list(then["breaks"])].to_dict("list") == then["breaks"]
-    assert then["breaks"]["duration"] == [9]
+    assert (then["breaks"]["duration"], then["breaks"]["known"]) == ([1, 9], [True, False])
+    assert found.stability_pvalue_ == then["stability"]
+    for table, name in ((found.gradual_changes_, "gradual"), (found.candidates_, "candidates")):
+        assert len(table)
+        assert table[list(then[name])].to_dict("list") == then[name]
     np.testing.assert_allclose(found.conditional_mean(X, 0), then["mean"])
     np.testing.assert_allclose(found.conditional_variance(X), then["variance"])

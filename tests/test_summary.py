@@ -1,9 +1,11 @@
 """The report, in text and in HTML."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
-from series import BREAK, after, dated_break, fit
+from series import BREAK, after, alarm_rate, ar, dated_break, fit, fits
 
 from nonparam_breaks import ReliabilityWarning
 
@@ -26,7 +28,7 @@ def test_summary_html_keeps_names_and_labels_as_text():
     X = pd.DataFrame({"<script>": x + 9 * after(100, 200)}, index=index)
     with pytest.warns(ReliabilityWarning):
         html = fit(X, pd.Series(y, index=index, name="<b>&")).summary()._repr_html_()
-    assert html.count("&lt;script&gt;") == 2  # As a covariate, and in the warning.
+    assert html.count("&lt;script&gt;") == 3  # In the verdict, as a covariate, and in the warning.
     assert not any(tag in html for tag in ("<script>", "<b>", "<i>"))
 
 
@@ -37,20 +39,21 @@ def test_every_fact_and_cell_is_that_of_the_fit():
     settings = {"bandwidth": 0.5, "kernel": "biweight", "moment": "mean", "alpha": 0.02}
     found = fit(pd.DataFrame({"temp": x}), y, nan_policy="omit", **settings)
     (row,), lines = found.breaks_.itertuples(), str(found.summary()).splitlines()
-    assert [" ".join(line.split()) for line in lines[2:10]] == [
+    assert [" ".join(line.split()) for line in lines[2:11]] == [
         "Response: kWh",
         "Covariates: temp",
         "Rows: 993 (7 omitted)",
         "Method: scan, moment mean",
         "Bandwidth: 0.5 (biweight)",
         f"P-value, no break: {found.pvalue_:.2g}",
+        "P-value, stable: <0.0001",
         "Breaks found: 1 at alpha 0.02",
         "Drift: none that is clear",
     ]
     assert row.ci_low < row.position < row.ci_high
-    assert " ".join(lines[12].split()) == (
+    assert " ".join(lines[13].split()) == (
         f"{row.position} {row.position} {row.ci_low} to {row.ci_high} mean "
-        f"{row.mean_change:.3f} {row.pvalue:.2g}"
+        f"{row.jump:.3f} {row.pvalue:.2g}"
     )
     first = [float(cell) for cell in lines[-3].split()]
     known = y[7 : row.position]
@@ -72,3 +75,78 @@ def test_html_holds_what_the_text_does():
 def test_warnings_are_repeated_in_the_text():
     with pytest.warns(ReliabilityWarning, match="too short"):
         assert "too short" in str(fit(None, np.arange(6.0)).summary())
+
+
+def noise(n=600, seed=0):
+    return np.random.default_rng(seed).normal(size=n)
+
+
+def words(found):
+    return " ".join(str(found.summary()).split())
+
+
+@pytest.mark.parametrize(
+    ("added", "params", "verdict"),
+    [
+        (0, {}, "is stable, as far as these rows can show."),
+        (9 * after(200, 600), {}, "changed at row 200."),
+        (9 * after(200, 600) - 9 * after(400, 600), {}, "changed at row 200 and row 400."),
+        (
+            np.repeat([0, 9, 3, 20, 9, 0], 100),
+            {},
+            "changed 5 times, first at row 100 and last at row 500.",
+        ),
+        (np.arange(600) / 100, {}, "is changing gradually, with no abrupt break."),
+        (
+            np.arange(600) / 50 + 9 * after(200, 600),
+            {},
+            "changed at row 200, and is also changing gradually.",
+        ),
+        (0, {"known_breaks": [200]}, "shows no clear break at row 200."),
+        (
+            9 * after(200, 600),
+            {"known_breaks": [400]},
+            "changed at row 200, but shows no clear break at row 400.",
+        ),
+        (
+            9 * after(200, 600),
+            {"min_change": 20},
+            "changed, but by too little or too briefly for these settings to report.",
+        ),
+    ],
+)
+def test_the_summary_opens_with_the_verdict(added, params, verdict):
+    report = fit(None, noise() + added, **params).summary()
+    assert str(report).splitlines()[0] == f"The series y {verdict}"
+    assert f"<h4>The series y {verdict}</h4>" in report._repr_html_()
+
+
+def test_the_words_follow_the_jump():
+    found = fit(None, np.arange(100) / 2 - 8 * after(60, 100) + noise(100))
+    (row,) = found.breaks_.itertuples()
+    ends = row.jump - 1.96 * row.jump_se, row.jump + 1.96 * row.jump_se
+    assert (
+        f"60: the mean of y fell by {-row.jump:.2f} (95% interval {ends[0]:.2f} to {ends[1]:.2f}). "
+        f"This is net of slow movement: taken whole, the segments differ by {row.mean_change:+.1f}."
+    ) in words(found)
+
+
+def test_with_no_break_it_gives_the_best_candidate_and_what_to_try():
+    found = fit(None, noise())
+    best = next(found.candidates_.itertuples())
+    assert f"best candidate for a break is at row {best.position} (p={best.pvalue:.2g})" in words(
+        found
+    )
+    assert "known_breaks" in words(found)
+
+
+@pytest.mark.parametrize("rho", [0, 0.8])
+def test_a_step_of_the_size_that_it_could_have_found_is_usually_found_and_half_of_it_not(rho):
+    said = " ".join(map(words, fits(lambda rng: (None, ar(rng, rho, 600)), 9)))
+    step = np.mean([float(size) for size in re.findall(r"lasting step of about (\S+)", said)])
+
+    def rate(size):
+        return alarm_rate(lambda rng: (None, ar(rng, rho, 600) + size * after(300, 600)), 30)
+
+    assert rate(step) >= 0.7
+    assert rate(step / 2) <= 0.6

@@ -60,7 +60,7 @@ def test_bad_time_columns():
         fit(X, Y0, time="note", covariates=["x"])
     with pytest.raises(ValueError, match="includes the time"):
         fit(X, Y0, time="t", covariates=["t", "x"])
-    with pytest.raises(ValueError, match="'t' of X holds dates. Name it in time="):  # noqa: RUF043
+    with pytest.raises(ValueError, match="'t' of X holds dates.*set_index.*time="):  # noqa: RUF043
         fit(X.assign(t=DAYS.strftime("%Y-%m")), Y0)
 
 

@@ -14,12 +14,12 @@ from nonparam_breaks._weigh.changes import changes
 from nonparam_breaks._weigh.channel import Channel, Prior
 from nonparam_breaks._weigh.curves import fit_curves
 from nonparam_breaks._weigh.noise import cosines, family
+from nonparam_breaks._weigh.odds import any_of
 from nonparam_breaks._weigh.own_curves import two_curves
 from nonparam_breaks._weigh.robust import normal_scores, without_outliers
 from nonparam_breaks._weigh.scores import scores
 from nonparam_breaks._weigh.sets import best_set
 from nonparam_breaks._weigh.splines import basis
-from nonparam_breaks._weigh.stretch import _any_of
 from nonparam_breaks._weigh.tails import discounted
 
 N = 60
@@ -106,7 +106,7 @@ def test_aspects_that_change_together_count_for_more():
     odds = np.array([0.02, 0.5, 3.0])
     subsets = [each for count in (1, 2, 3) for each in combinations(odds, count)]
     naive = sum(np.prod(each) * 12 ** (len(each) - 1) for each in subsets)
-    assert _any_of(np.log(odds)[:, None]) == pytest.approx([np.log(naive)])
+    assert any_of(np.log(odds)[:, None]) == pytest.approx([np.log(naive)])
 
 
 def test_two_curves_are_weighed_by_two_regressions():
@@ -188,6 +188,6 @@ def test_a_random_walk_does_not_scatter_the_curve():
 
 @pytest.mark.parametrize("n", [10, 77, 1000, 10**7])
 def test_pvalue_falls_as_the_statistic_rises(n):
-    log_p = [log_pvalue(t, n, True, "both") for t in (-np.inf, *np.linspace(-6, 30, 200))]
+    log_p = [log_pvalue("break", t, n, True, "both") for t in (-np.inf, *np.linspace(-6, 30, 200))]
     assert log_p[0] == 0
     assert np.all(np.diff(log_p) < 0)

@@ -1,12 +1,14 @@
-"""Simulate the null quantiles of the scan's log Bayes factor, and write the package's table.
+"""Simulate the null quantiles of the scan's log Bayes factors, and write the package's table.
 
-Run it after any change to the scores, the noise model or the scan: about four minutes on two
-cores. Half the series are white, and half have the mild memory that a short series cannot tell
-from white. The table serves every value of `dependence`.
+Run it after any change to the scores, the noise model or the scan: about twenty minutes on
+two cores. Each quantile is the largest under several kinds of short memory, white noise among them.
+A known date is also tested under faint wander, which is the hardest to tell from a step.
 """
 
 import argparse
 import json
+from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -14,47 +16,80 @@ from joblib import Parallel, delayed
 from scipy.signal import lfilter
 
 from nonparam_breaks import _weigh
-from nonparam_breaks._segment.search import SHORTEST
+from nonparam_breaks._segment.stretches import SHORTEST
 from nonparam_breaks._weigh.aspects import aspects
 from nonparam_breaks._weigh.curves import fit_curves
 from nonparam_breaks._weigh.series import Series
 from nonparam_breaks._weigh.splines import basis
 from nonparam_breaks._weigh.stretch import weigh
 
-RUNS = {12: 3000, 23: 3000, 24: 3000, 60: 5000, 150: 5000, 500: 5000, 2000: 4000, 20_000: 2000}
+RUNS = {12: 2000, 23: 2000, 24: 2000, 60: 2000, 150: 2000, 500: 2000, 2000: 1500, 20_000: 700}
 LEVELS = np.array([0.5, 0.3, 0.2, 0.1, 0.05, 0.02, 0.01])
 MOMENTS = ("mean", "variance", "both")
 FLOOR = -10.0
 
 
-def statistics(rng, n, shapes):
-    """By moment. Each takes its own aspects from those for both."""
-    hats = basis(rng.standard_normal((n, int(shapes))))
-    y = lfilter([1], [1, -rng.choice([0, 0.35])], rng.standard_normal(n + 10))[10:]
+def short_memory(rho, rng, n):
+    return lfilter([1], [1, -rho], rng.standard_normal(n + 10))[10:]
+
+
+def faint_wander(rng, n):
+    """A random walk that adds 1 to 100 times the variance of white noise to the slowest cosine."""
+    step = np.sqrt(100 ** rng.random()) * np.pi / n
+    return rng.standard_normal(n) + step * rng.standard_normal(n).cumsum()
+
+
+NOISES = {
+    ("break",): [partial(short_memory, rho) for rho in (0, 0.3)],
+    ("known", "stability"): [partial(short_memory, rho) for rho in (0, 0.25, 0.5)],
+    ("known amid wander",): [faint_wander],
+}
+
+
+def statistics(rng, noise, questions, n, shapes):
+    """By moment and question. Each moment takes its own aspects from those for both."""
+    hats, y = basis(rng.standard_normal((n, int(shapes)))), noise(rng, n)
     both = aspects(Series(y, hats, hats), fit_curves(hats, y), "both", "auto", SHORTEST)
-    chosen = ([each for each in both if moment in (each.moment, "both")] for moment in MOMENTS)
-    return [weigh(own, n, SHORTEST).statistic if own else FLOOR for own in chosen]
+    row, found = int(rng.integers(max(n // 5, SHORTEST), n // 2 + 1)), []
+    for moment in MOMENTS:
+        if own := [each for each in both if moment in (each.moment, "both")]:
+            weighed = weigh(own, n, SHORTEST, sets=noise is not faint_wander)
+            answers = {"break": weighed.statistic, "stability": weighed.instability}
+            known = weighed.odds.at(row, noise is faint_wander).evidence
+            found.append([answers.get(q, known) for q in questions])
+        else:
+            found.append([FLOOR] * len(questions))
+    return found
 
 
-def null_quantiles(shapes, n, share):
-    rng = np.random.default_rng([n, shapes])
-    found = [statistics(rng, n, shapes) for _ in range(int(share * RUNS[n]))]
-    quantiles = np.quantile(found, 1 - LEVELS, axis=0).T
+def null_quantiles(questions, shapes, n, share):
+    rng, runs = np.random.default_rng([n, shapes]), range(int(share * RUNS[n]))
+    found = [[statistics(rng, e, questions, n, shapes) for _ in runs] for e in NOISES[questions]]
+    quantiles = np.moveaxis(np.quantile(found, 1 - LEVELS, axis=1).max(axis=1), 0, -1)
     return np.maximum(quantiles, FLOOR + 1) + 0.01 * np.arange(len(LEVELS))  # Strictly rising.
+
+
+def tables(questions, share):
+    cases = {"without x": False, "with x": True}
+    cells = Parallel(n_jobs=-1)(
+        delayed(null_quantiles)(questions, shapes, n, share)
+        for shapes in cases.values()
+        for n in RUNS
+    )
+    table = np.reshape(cells, (len(cases), len(RUNS), len(MOMENTS), -1, len(LEVELS))).round(2)
+    return {
+        f"{question}, {moment} {case}": by_rows[:, j, k].tolist()
+        for case, by_rows in zip(cases, table, strict=True)
+        for (j, moment), (k, question) in product(enumerate(MOMENTS), enumerate(questions))
+    }
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--share", type=float, default=1.0, help="of the usual number of runs")
     share = parser.parse_args().share
-    cases = {"without x": False, "with x": True}
-    cells = Parallel(n_jobs=-1)(
-        delayed(null_quantiles)(shapes, n, share) for shapes in cases.values() for n in RUNS
-    )
-    table = np.reshape(cells, (len(cases), len(RUNS), len(MOMENTS), len(LEVELS))).round(2)
     content = {"rows": list(RUNS), "levels": LEVELS.tolist()}
-    for case, by_rows in zip(cases, table, strict=True):
-        for k, moment in enumerate(MOMENTS):
-            content[f"{moment} {case}"] = by_rows[:, k].tolist()
+    for questions in NOISES:
+        content |= tables(questions, share)
     path = Path(_weigh.__file__).with_name("null_quantiles.json")
     path.write_text(json.dumps(content).replace('], "', '],\n"') + "\n")

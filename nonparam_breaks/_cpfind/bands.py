@@ -42,7 +42,10 @@ def difference_band(
 ) -> Band:
     """The mean, or the variance, after the split less that before it."""
     along, y = x[:, [column]], cap_gross_outliers(y)
-    grid, smoothing = _fine_grid(along[:, 0]), widened_for(smoothing, min(split, len(y) - split))
+    grid = _fine_grid(along[:, 0])
+    for side in np.split(along[:, 0], [split]):  # A widened kernel reaches where a side has no x.
+        grid = grid[np.abs(grid - grid.clip(side.min(), side.max())) <= smoothing.bandwidth]
+    smoothing = widened_for(smoothing, min(split, len(y) - split))
     # The common curve is fitted beside a shift, lest it take that for the work of a drifting x.
     marked = np.column_stack([x, np.arange(len(y)) >= split])
     curves = fit_moments(marked, y, smoothing).curves

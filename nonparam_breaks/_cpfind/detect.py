@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 
 import numpy as np
@@ -15,7 +14,7 @@ from nonparam_breaks._prepare.atoms import active_rows, uncertain_rows
 from nonparam_breaks._prepare.cycles import Clock
 from nonparam_breaks._segment.records import Advance, Detection, Settings, silent
 from nonparam_breaks._segment.rows import on_all_rows
-from nonparam_breaks._segment.scan import MEAN_BREAK_LEVEL, scan
+from nonparam_breaks._segment.scan import MEAN_BREAK_LEVEL, Scan
 from nonparam_breaks._segment.selection import spaced
 from nonparam_breaks._types import Array
 
@@ -69,10 +68,10 @@ def _given_lags(series: Series, clock: Clock, settings: Settings, advance: Advan
     y = series.y
     half, rows = settings._replace(alpha=settings.alpha / 2), np.arange(max(settings.lags), len(y))
     if len(rows) < settings.rows_needed:
-        return scan(series.x, y, clock, settings, advance)._replace(drift=math.nan)
+        return Scan(series.x, y, clock, settings).detect(advance)
     past = Series(np.array([y[rows - lag] for lag in settings.lags]).T, y[rows], series.smoothing)
     given_past = on_all_rows(_bisected(past, half, silent), rows, len(y), half.min_length)
-    in_level = scan(series.x, y, clock, half._replace(lags=()), advance)
+    in_level = Scan(series.x, y, clock, half._replace(lags=())).detect(advance)
     in_level = in_level._replace(breaks=spaced(in_level.breaks, len(y), half.min_length))
     return either(given_past, in_level, half.min_length)
 

@@ -21,7 +21,7 @@ def either(main: Detection, other: Detection, min_length: int) -> Detection:
     breaks = sorted(Break(location, _doubled(e)) for location, e in first.breaks + added)
     tests = [test._replace(evidence=_doubled(test.evidence)) for test in first.tests + second.tests]
     profile = (np.maximum(first.profile, second.profile) - math.log10(2)).clip(0)
-    return Detection(breaks, tests, profile, main.drift)
+    return Detection(breaks, tests, profile)
 
 
 def _apart(one: Location, other: Location, gap: int) -> bool:

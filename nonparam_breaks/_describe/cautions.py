@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from itertools import pairwise
 
 import numpy as np
@@ -20,6 +21,12 @@ _MAX_ROWS = 50_000
 
 class ReliabilityWarning(UserWarning):
     """The data cannot support the answer. The message says why, and what to do."""
+
+
+def warn(cautions: list[str], stacklevel: int = 2) -> None:
+    """`stacklevel` is as for the caller's own `warnings.warn`."""
+    for caution in cautions:
+        warnings.warn(caution, ReliabilityWarning, stacklevel=stacklevel + 1)
 
 
 def about(

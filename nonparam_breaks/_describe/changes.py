@@ -12,7 +12,8 @@ from nonparam_breaks._smoothing.regimes import shared_points
 from nonparam_breaks._types import Array
 from nonparam_breaks._weigh.drift import error_of_difference
 
-_Z = 1.96
+Z = 1.96
+_APART = 0.25
 _BENT = 0.25  # A covariate is named if the change varies along it by this share of its size.
 
 
@@ -20,7 +21,8 @@ class Change(NamedTuple):
     """The average change in one curve, in units of y, and its 95% interval.
 
     `share` is of the level before, or NaN if that means nothing. `typical` is the root mean
-    square change, and `along` the covariate along which it varies most, if it does.
+    square change, and `along` the covariate along which it varies most, if it does. The average
+    is `net` if slow movement makes it differ from that between the whole segments.
     """
 
     moment: str
@@ -30,6 +32,7 @@ class Change(NamedTuple):
     share: float
     typical: float
     along: str | None
+    net: bool
 
 
 def changes(findings: Findings, number: int) -> list[Change]:
@@ -50,10 +53,15 @@ def changes(findings: Findings, number: int) -> list[Change]:
             continue
         # A mean square moves by twice the standard deviation for each unit that the latter does.
         noise = residuals if name == "mean" else [r * r / (2 * r.std() + 1e-300) for r in residuals]
-        average, margin = findings.breaks[column][number], _Z * error_of_difference(*noise)
+        average = whole = findings.breaks[column][number]
+        if name == "mean" and np.isfinite(error := findings.breaks["jump_se"][number]):
+            average, margin = findings.breaks["jump"][number], Z * error
+        else:
+            margin = Z * error_of_difference(*noise)
+        net = abs(average - whole) > max(margin, _APART * abs(average))
         level, difference = curve(points, number), curve(points, number + 1) - curve(points, number)
         has_scale = level.mean() > 0 and (name == "variance" or (y[:before] >= 0).mean() > 0.9)
-        share = average / level.mean() if has_scale else np.nan
+        share = average / level.mean() if has_scale and not net else np.nan
         typical = float(np.sqrt(np.square(difference).mean()))
         moves = [
             np.std(curve(p, number + 1) - curve(p, number) - difference) / np.sqrt(2)
@@ -62,7 +70,7 @@ def changes(findings: Findings, number: int) -> list[Change]:
         bent = moves and max(moves) > _BENT * typical
         along = sample.x_names[int(np.argmax(moves))] if bent else None
         found.append(
-            Change(name, average, average - margin, average + margin, share, typical, along)
+            Change(name, average, average - margin, average + margin, share, typical, along, net)
         )
     return found
 

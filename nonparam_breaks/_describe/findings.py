@@ -10,14 +10,12 @@ from typing import Any
 import numpy as np
 from sklearn.exceptions import NotFittedError
 
-from nonparam_breaks._describe import cautions
+from nonparam_breaks._describe.answers import Pending, Settled
 from nonparam_breaks._input.sample import Sample
 from nonparam_breaks._input.time_index import in_days
-from nonparam_breaks._segment.records import Detection, Settings
 from nonparam_breaks._smoothing.curves import Curves
 from nonparam_breaks._smoothing.interactions import Trees
 from nonparam_breaks._smoothing.kernels import Smoothing
-from nonparam_breaks._smoothing.regimes import Regimes
 from nonparam_breaks._types import Array
 
 _GAP = 3.5  # In usual spacings: more than a weekend between working days.
@@ -42,8 +40,8 @@ class Findings:
     profile: Array
     cautions: list[str]
     profile_is_pvalue: bool
-    drift: float
     trees: Trees | None
+    answers: Pending | Settled
 
     def segments(self) -> list[tuple[int, int]]:
         return list(pairwise([0, *self.breaks["position"].tolist(), len(self.sample.y)]))
@@ -81,64 +79,3 @@ def findings_of(estimator: Any) -> Findings:
             )
         raise NotFittedError("This detector is not fitted yet. Call fit first.")
     return findings
-
-
-def describe(
-    sample: Sample, regimes: Regimes, trees: Trees | None, settings: Settings, detection: Detection
-) -> Findings:
-    """`regimes` has the standardised complete rows of `sample`, which were searched."""
-    edges = [0, *(found.location.position for found in detection.breaks), len(regimes.y)]
-    notes = sample.doubts + cautions.about(sample, regimes, edges, settings, bool(detection.tests))
-    rows = np.append(sample.complete_rows(), len(sample.y))
-    rows[0] = 0
-    return Findings(
-        sample=sample,
-        method=settings.method,
-        moment=settings.moment,
-        alpha=settings.alpha,
-        smoothing=regimes.smoothing,
-        pvalue=detection.tests[0].evidence.pvalue if detection.tests else 1.0,
-        breaks=_break_columns(detection, rows, regimes.sizes(detection.breaks) * sample.y_units[1]),
-        tests=_test_columns(detection, rows, settings.alpha),
-        curves=[regimes.curves(*span) for span in pairwise(edges)],
-        profile=detection.profile,
-        cautions=notes,
-        profile_is_pvalue=True,
-        drift=float(detection.drift * sample.y_units[1]),
-        trees=trees,
-    )
-
-
-def no_breaks() -> dict[str, Array]:
-    return _break_columns(Detection([], [], np.zeros(1)), np.zeros(0, int), np.zeros((3, 0)))
-
-
-def _break_columns(detection: Detection, rows: Array, sizes: Array) -> dict[str, Array]:
-    """`rows` gives the caller's position of each row searched."""
-    locations = [found.location for found in detection.breaks]
-    position, low, high = np.array([place[:3] for place in locations], int).reshape(-1, 3).T
-    half = np.minimum(np.array([place.duration for place in locations], int) // 2, position)
-    return {
-        "position": rows[position],
-        "moment": np.array([place.moment for place in locations], dtype="U8"),
-        "pvalue": np.array([found.evidence.pvalue for found in detection.breaks], float),
-        "ci_low": np.where(low > 1, rows[low - 1] + 1, 1),  # It may lie among omitted rows.
-        "ci_high": rows[high],
-        "magnitude": sizes[0],
-        "mean_change": sizes[1],
-        "sd_change": sizes[2],
-        "duration": rows[np.minimum(position + half, len(rows) - 1)] - rows[position - half] + 1,
-    }
-
-
-def _test_columns(detection: Detection, rows: Array, alpha: float) -> dict[str, Array]:
-    tests = detection.tests
-    pvalue = np.array([test.evidence.pvalue for test in tests], float)
-    return {
-        "start": rows[np.array([test.start for test in tests], int)],
-        "stop": rows[np.array([test.stop for test in tests], int)],
-        "stage": np.array([test.stage for test in tests], dtype="U10"),
-        "statistic": np.array([test.evidence.statistic for test in tests], float),
-        "pvalue": pvalue,
-        "significant": pvalue <= alpha,
-    }

@@ -17,8 +17,8 @@ _CHANCE = 0.02  # If a larger share of the training runs recur, a match may be c
 
 AMBIGUOUS = (
     "The values of X cannot tell whether these rows are training rows or later ones, so their "
-    "segments may be wrong. Give X a date index or a time= column; in a pipeline, keep it with "
-    'set_output(transform="pandas").'
+    "segments may be wrong. Make X a pandas frame with a date index, as by set_index; in a "
+    'pipeline, keep that index with set_output(transform="pandas").'
 )
 
 
@@ -52,7 +52,7 @@ def label_rows(sample: Sample, change_points: Array, rows: Rows) -> tuple[Array,
         return change_points.searchsorted(positions, side="right").astype(np.int64), True
     starts = _matching_starts(old, new, before=change_points[-1])
     if not starts:
-        return future, True
+        return future, not _may_be_earlier(sample.index, rows.labels)
     sure = len(starts) == 1 and _recurring_share(old, min(len(new), len(old) - starts[0])) < _CHANCE
     whole = starts[0] == 0 and len(new) >= len(old)
     return positional_labels(change_points, len(new), starts[0]) if sure or whole else future, sure
@@ -96,23 +96,31 @@ def _same(old: Array, new: Array) -> Array:
 
 
 def _by_index(trained: pd.Index, asked: pd.Index | None, old: Array, new: Array) -> Array | None:
-    """Positions, if the labels are of training rows with the same values, or carry on from them.
+    """Positions, if the labels are of training rows with the same values, or count on from them.
 
-    Labels that count from 0 may be a new frame's own, so they decide only if they are all there.
+    Labels that count from 0 may be a new frame's own, so they decide only if they are all there,
+    or if the training rows carry on from them.
     """
     if asked is None or asked.nlevels != trained.nlevels or not trained.is_unique:
         return None
-    if asked.equals(pd.RangeIndex(len(asked))) and not asked.equals(trained):
+    counting = _both_count(trained, asked)
+    abutting = counting and trained[0] == len(asked)
+    if asked.equals(pd.RangeIndex(len(asked))) and not (abutting or asked.equals(trained)):
         return None
     known = (positions := trained.get_indexer(asked)) >= 0
     if not _same(old[positions[known]], new[known]).all():
         return None
     if known.all():
         return positions
-    counting = asked.dtype.kind == trained.dtype.kind == "i" and trained.is_monotonic_increasing
-    if counting and asked[~known].min() > trained[-1]:
-        return np.where(known, positions, len(trained))
-    return None
+    return trained.searchsorted(asked, side="right") - 1 if counting else None
+
+
+def _both_count(trained: pd.Index, asked: pd.Index) -> bool:
+    return asked.dtype.kind == trained.dtype.kind == "i" and trained.is_monotonic_increasing
+
+
+def _may_be_earlier(trained: pd.Index, asked: pd.Index | None) -> bool:
+    return asked is not None and _both_count(trained, asked) and asked.max() < trained[0]
 
 
 def _matching_starts(old: Array, new: Array, before: int) -> list[int]:

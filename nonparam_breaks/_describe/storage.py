@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from nonparam_breaks._describe.answers import Settled, unanswered
 from nonparam_breaks._describe.findings import Findings
 from nonparam_breaks._describe.stored_index import plain_index, restored_index
 from nonparam_breaks._input.sample import Sample
@@ -19,7 +20,7 @@ from nonparam_breaks._smoothing.interactions import Trees
 from nonparam_breaks._smoothing.kernels import Smoothing
 
 FORMAT_VERSION = 3
-_ABSENT_FROM_FORMAT_1 = {"profile_is_pvalue": False, "drift": float("nan"), "trees": None}
+_ABSENT_FROM_FORMAT_1 = {"profile_is_pvalue": False, "trees": None}
 
 
 def to_plain(findings: Findings) -> dict[str, Any]:
@@ -32,14 +33,19 @@ def to_plain(findings: Findings) -> dict[str, Any]:
             for level, terms, scale, factors in findings.curves
         ],
         "trees": findings.trees and tuple(findings.trees),
+        "answers": {name: getattr(findings.answers, name) for name in Settled._fields},
     }
 
 
 def from_plain(state: dict[str, Any]) -> Findings:
     state = {**_ABSENT_FROM_FORMAT_1, **state}
-    if "duration" not in state["breaks"]:  # Formats 1 and 2.
-        unknown = np.full(len(state["breaks"]["position"]), np.nan)
-        state["breaks"] = {**state["breaks"], "duration": unknown}
+    if "answers" in state:
+        state["answers"] = Settled(**state["answers"])
+    else:  # Formats 1 and 2.
+        count = len(state["breaks"]["position"])
+        unknown = {name: np.full(count, np.nan) for name in ("duration", "jump", "jump_se")}
+        state["breaks"] = {**state["breaks"], **unknown, "known": np.zeros(count, bool)}
+        state["answers"] = unanswered(state.pop("drift", np.nan))
     state["sample"] = Sample(
         **{**state["sample"], "index": restored_index(state["sample"]["index"])}
     )

@@ -61,7 +61,9 @@ def plain_value(value: Any) -> Any:
         return value.to_pydatetime(warn=False)
     if isinstance(value, pd.Timedelta):
         return value.to_pytimedelta()
-    return value.tolist() if isinstance(value, pd.Index | pd.Series) else value
+    if isinstance(value, pd.Index | pd.Series) or type(value) is list:
+        return [plain_value(each) for each in value]
+    return value
 
 
 def restored_index(plain: dict[str, Any]) -> pd.Index:

@@ -14,6 +14,22 @@ def breaks_table(columns: dict[str, Array], index: pd.Index) -> pd.DataFrame:
     return pd.DataFrame({"position": columns["position"], "time": time, **columns})
 
 
+def gradual_table(columns: dict[str, Array], index: pd.Index) -> pd.DataFrame:
+    """`stop` is one past the last row, and `stop_time` is the time of that last row."""
+    start, stop = columns["start"], columns["stop"]
+    return pd.DataFrame(
+        {
+            "start": start,
+            "stop": stop,
+            "start_time": index.take(start).to_flat_index(),
+            "stop_time": index.take(stop - 1).to_flat_index(),
+            "moment": columns["moment"],
+            "along": pd.Series(columns["along"], dtype=object, copy=True),
+            "change": columns["change"],
+        }
+    )
+
+
 def segments_table(findings: Findings) -> pd.DataFrame:
     """Where each segment lies, and statistics of its complete rows."""
     sample, records = findings.sample, []

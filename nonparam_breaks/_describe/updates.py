@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
@@ -13,15 +15,21 @@ from nonparam_breaks._types import Array
 _SLACK = 5  # Rows by which a break may move between two looks, beyond its intervals.
 
 
-def extended(sample: Sample, X: pd.DataFrame, y: pd.Series) -> tuple[pd.DataFrame, pd.Series]:
-    """The remembered rows, then these. Rows that come again replace the remembered ones."""
+class Extended(NamedTuple):
+    """A longer series, and the positions in it of the rows that `arrived`."""
+
+    X: pd.DataFrame
+    y: pd.Series
+    arrived: Array
+
+
+def extended(sample: Sample, X: pd.DataFrame, y: pd.Series) -> Extended:
+    """The remembered rows and these, in order. Rows that come again replace the remembered ones."""
     labels = row_labels(X, y, sample.time_column)
-    kept, index = _rows_before(sample, labels, y), None
-    if sample.time_column is None and not labels.equals(pd.RangeIndex(len(y))):
-        index = sample.index[:kept].append(labels)
-    columns = {j: pd.Series(np.full(kept + len(y), np.nan)) for j in range(X.shape[1])}
+    order, index = _merged(sample, labels, y), sample.index.append(labels)
+    columns = {j: pd.Series(np.full(len(index), np.nan)) for j in range(X.shape[1])}
     for k, j in enumerate(sample.columns):
-        old, new = pd.Series(sample.x[:kept, k]), X.iloc[:, j]
+        old, new = pd.Series(sample.x[:, k]), X.iloc[:, j]
         if k in sample.categories:
             known = sample.categories[k]
             old = old.map(dict(enumerate(known))).astype(object)
@@ -29,10 +37,13 @@ def extended(sample: Sample, X: pd.DataFrame, y: pd.Series) -> tuple[pd.DataFram
         else:
             columns[j] = _joined(old, new)
     if sample.time_column is not None:
-        columns[sample.time_column] = pd.Series(sample.index[:kept].append(labels))
-    values = _joined(pd.Series(sample.y[:kept]), y).rename(y.name)
+        columns[sample.time_column] = pd.Series(index)
+    values = _joined(pd.Series(sample.y), y).rename(y.name)
     table = pd.DataFrame(columns, index=values.index).set_axis(X.columns, axis=1)
-    return (table, values) if index is None else (table.set_axis(index), values.set_axis(index))
+    labelled = sample.time_column is None and not labels.equals(pd.RangeIndex(len(y)))
+    index = index[order] if labelled else pd.RangeIndex(len(order))
+    table, values = (each.iloc[order].set_axis(index) for each in (table, values))
+    return Extended(table, values, np.flatnonzero(order >= len(sample.y)))
 
 
 def unreported(breaks: dict[str, Array], reported: list[tuple[int, int]]) -> list[int]:
@@ -53,15 +64,16 @@ def _numbers(column: pd.Series) -> Array:
     return as_numbers(column, f"Column {column.name!r}", "It held numbers in the earlier rows.")
 
 
-def _rows_before(sample: Sample, labels: pd.Index, y: pd.Series) -> int:
-    n = len(sample.y)
+def _merged(sample: Sample, labels: pd.Index, y: pd.Series) -> Array:
+    """The rows to keep, in order, among the remembered ones followed by the new."""
+    n, rows = len(sample.y), np.arange(len(sample.y) + len(y))
     if sample.time_column is None and labels.equals(pd.RangeIndex(len(y))):
         # Such labels say nothing, as with arrays. The rows are new unless they repeat the old.
         again = np.array_equal(_numbers(y)[:n], sample.y, equal_nan=True)
-        return 0 if again else n
+        return rows[n:] if again else rows
     old, new = (as_times(decoded_index(index), numbers=True) for index in (sample.index, labels))
     if old is None or new is None or not old.is_monotonic_increasing:
-        return n
+        return rows
     if (old.dtype.kind in "iuf") != (new.dtype.kind in "iuf"):
         raise ValueError("The new rows have another kind of index than the earlier ones. Use one.")
     if new[-1] < old[-1]:
@@ -69,5 +81,7 @@ def _rows_before(sample: Sample, labels: pd.Index, y: pd.Series) -> int:
             f"The new rows end at {labels[-1]}, before the earlier ones did ({sample.index[-1]}). "
             "Pass batches in time order, or call fit to start again."
         )
-    shares_a_stamp = new[0] == old[-1] and not old.is_unique
-    return n if shares_a_stamp else int(old.searchsorted(new[0]))
+    if new[0] > old[-1] or (new[0] == old[-1] and not old.is_unique):  # Rows may share a stamp.
+        return rows
+    kept = np.flatnonzero(~old.isin(new))
+    return np.insert(rows[n:], new.searchsorted(old[kept]), kept)

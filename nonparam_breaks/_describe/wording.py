@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,14 @@ def number(value: float, digits: int = 3, sign: str = "") -> str:
 
 def pvalue(value: float) -> str:
     return "<0.0001" if value < 1e-4 else f"{value:.2g}"
+
+
+def p_equals(value: float) -> str:
+    return f"p{shown if '<' in (shown := pvalue(value)) else '=' + shown}"
+
+
+def listed(words: Sequence[str], last: str = "and") -> str:
+    return f" {last} ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
 def printed_labels(labels: Iterable[Any]) -> list[str]:

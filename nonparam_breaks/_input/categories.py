@@ -15,6 +15,10 @@ from nonparam_breaks._input.date_text import parse_dates
 from nonparam_breaks._types import Array
 
 Label = str | float
+ABOUT_DATES = (
+    "Make a date column the index, with set_index, which also suits a pipeline. For a detector on "
+    "its own, naming it in time= is enough."
+)
 
 
 def ordered_categories(column: Any, y: Array, subject: str) -> list[Label] | None:
@@ -30,8 +34,8 @@ def ordered_categories(column: Any, y: Array, subject: str) -> list[Label] | Non
         is_text and parse_dates(pd.Index(found, dtype=object)) is not None
     ):
         raise ValueError(
-            f"{subject} holds dates. Name it in time=, or leave it out by listing the columns to "
-            "use in covariates=."
+            f"{subject} holds dates. {ABOUT_DATES} Or leave it out by listing the columns to use "
+            "in covariates=."
         )
     if len(found) > max((codes >= 0).sum() / 2, 1):
         if all(isinstance(label, Real) for label in found):

@@ -14,6 +14,7 @@ from nonparam_breaks._input.parameters import is_integer
 from nonparam_breaks._types import Array
 
 _NOT_NUMBERS = (str, bytes, datetime.date, datetime.time, datetime.timedelta, pd.Period)
+_EXACT_IN_FLOAT = 2**53
 
 
 def is_polars(data: object) -> bool:
@@ -51,12 +52,11 @@ def select_columns(table: Any, wanted: Any, parameter: str = "covariates") -> li
     labels = column_labels(table)
     if wanted is None:
         return list(range(len(labels)))
-    one = isinstance(wanted, str) or (isinstance(wanted, tuple) and wanted in labels)
     positions = []
-    for key in wanted if isinstance(wanted, Iterable) and not one else [wanted]:
+    for key in _keys(wanted, labels):
         if is_integer(key) and -len(labels) <= key < len(labels):
             positions.append(int(key) % len(labels))
-        elif isinstance(key, str | tuple) and labels.count(key) == 1:
+        elif (is_integer(key) or isinstance(key, str | tuple)) and labels.count(key) == 1:
             positions.append(labels.index(key))
         else:
             known = f", or one of the names {labels[:20]}" if hasattr(table, "columns") else ""
@@ -67,6 +67,24 @@ def select_columns(table: Any, wanted: Any, parameter: str = "covariates") -> li
     if len(set(positions)) < len(positions):
         raise ValueError(f"{parameter}={wanted!r} repeats a column. List each one once.")
     return positions
+
+
+def doubts_about_positions(table: Any, **wanted: Any) -> list[str]:
+    """A warning for each integer that is read as a position, but is another column's name."""
+    labels = list(getattr(table, "columns", ()))
+    return [
+        f"{parameter} has {key}, which is read as a position, so it picks the column named "
+        f"{labels[key]!r}. For the column named {key}, pass {labels.index(key)}, or give the "
+        "columns names that are text."
+        for parameter, keys in wanted.items()
+        for key in _keys(keys, labels)
+        if is_integer(key) and -len(labels) <= key < len(labels) and labels[key] != key in labels
+    ]
+
+
+def _keys(wanted: Any, labels: list[Any]) -> Iterable[Any]:
+    one = isinstance(wanted, str) or (isinstance(wanted, tuple) and wanted in labels)
+    return wanted if isinstance(wanted, Iterable) and not one else [wanted]
 
 
 def column_at(table: Any, position: int) -> Any:
@@ -80,6 +98,11 @@ def pandas_column(column: Any) -> pd.Series:
     """From polars, without needing pyarrow."""
     if zone := getattr(column.dtype, "time_zone", None):
         return pd.Series(column.to_numpy()).dt.tz_localize("UTC").dt.tz_convert(zone)
+    if column.dtype.is_nested():
+        return pd.Series(column.to_list(), dtype=object)
+    nullable = column.dtype.is_integer() and 0 < column.null_count() < len(column)
+    if nullable and max(column.max(), -column.min()) > _EXACT_IN_FLOAT:
+        return pd.Series(column.to_list(), dtype=object).astype(str(column.dtype))
     return pd.Series(column.to_numpy())
 
 

@@ -12,6 +12,8 @@ from nonparam_breaks._input.time_index import as_times, decoded_index
 from nonparam_breaks._types import Array
 
 _TIME_NAMES = ("year", "date", "time", "timestamp")
+_FEWEST = 10
+_SPARSEST = 10  # A sample may keep one row in so many.
 
 
 def require_order(times: pd.Index, labels: pd.Index, column: Any = None) -> None:
@@ -43,9 +45,26 @@ def doubts_about_order(table: Any, index: pd.Index, used: list[int]) -> list[str
         numbers = name == "year" or (name in _TIME_NAMES and labels.is_monotonic_decreasing)
         if (times := as_times(labels, numbers)) is not None:
             problems.append(_disorder(times[~times.isna()], labels[~times.isna()], place, column))
-    if not problems or not all(problems):
+    if not problems:
+        return _shuffled_counts(index)
+    if not all(problems):
         return []
     return [f"{problems[0]} If that is not the time of the rows, drop it."]
+
+
+def _shuffled_counts(index: pd.Index) -> list[str]:
+    """Row numbers in no order. Identifiers are sparser, and reversed rows are often meant."""
+    if index.dtype.kind not in "iu" or index.is_monotonic_increasing or len(index) < _FEWEST:
+        return []
+    if index.hasnans or int(index.max()) - int(index.min()) > _SPARSEST * len(index):
+        return []
+    if not index.is_unique or not 0.25 < np.mean(index[1:] < index[:-1]) < 0.75:
+        return []
+    return [
+        f"The index counts rows, but in no order (it starts {index[:3].tolist()}), so the rows "
+        "seem to be shuffled, as train_test_split does. Call sort_index() on the data or, if the "
+        "rows are in time order, reset_index(drop=True)."
+    ]
 
 
 def _is_nested(table: Any, column: int) -> bool:

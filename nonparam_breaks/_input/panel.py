@@ -8,7 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nonparam_breaks._input.columns import as_table, is_polars, pandas_frame, select_columns
+from nonparam_breaks._input.columns import (
+    as_table,
+    doubts_about_positions,
+    is_polars,
+    pandas_frame,
+    select_columns,
+)
 from nonparam_breaks._input.time_index import time_labels
 
 
@@ -24,9 +30,13 @@ class Panel:
         self.time = None if time is None else list(self._X.columns).index(time)
         others = [j for j in range(self._X.shape[1]) if j != self.time]
         self.covariates = [others[j] for j in select_columns(self._X.iloc[:, others], covariates)]
+        self.doubts = doubts_about_positions(self._X.iloc[:, others], covariates=covariates)
         self.index = data.index
         if time is not None:  # Read once, so that all series read date text the same way round.
             self._X[time] = self.index = time_labels(data[time], f"time={time!r}")
+        for j in {*others} - {*self.covariates}:  # Only a time is of use, to check the rows' order.
+            if (column := self._X.iloc[:, j]).dtype == "O" and not _may_be_times(column):
+                self._X.isetitem(j, np.zeros(len(data), bool))
         codes = np.zeros(len(data), dtype=np.int64)
         for name in groups:
             own, labels = pd.factorize(data[name], use_na_sentinel=False)
@@ -50,6 +60,11 @@ class Panel:
 
     def __iter__(self) -> Iterator[tuple[pd.DataFrame, pd.Series]]:
         return ((self._X.iloc[rows], self._y.iloc[rows]) for rows in self._members)
+
+
+def _may_be_times(column: pd.Series) -> bool:
+    """Other objects may not survive the journey to a worker."""
+    return not pd.api.types.infer_dtype(column).startswith(("mixed", "unknown"))
 
 
 def _with_columns(data: Any, roles: list[tuple[str, Hashable]]) -> pd.DataFrame:

@@ -72,7 +72,7 @@ _RULES: dict[str, _Rule] = {
         lambda v: _is_word(v, "auto") or (is_integer(v) and v >= 2) or as_days(v) > 0,
         "'auto', an integer of at least 2, or a duration in days or less, such as '30D' or '12h'",
     ),
-    "max_breaks": (lambda v: v is None or (is_integer(v) and v >= 1), "None or a positive integer"),
+    "max_breaks": (lambda v: v is None or (is_integer(v) and v >= 0), "None or a count"),
     "min_change": (
         lambda v: _is_between(v, -1, np.inf) and v >= 0,
         "a finite number of at least 0",
@@ -90,8 +90,13 @@ def check_parameters(**parameters: object) -> None:
 
 
 def check_detector(parameters: dict[str, Any]) -> None:
-    """All but `covariates` and `time`: only X can tell whether those are right."""
+    """All but `covariates`, `time` and `known_breaks`: only X can tell whether those are right."""
     check_parameters(**{name: value for name, value in parameters.items() if name in _RULES})
+    if parameters.get("method") == "cpfind" and parameters["known_breaks"] is not None:
+        raise ValueError(
+            'known_breaks needs method="scan". For the paper\'s test at one date, call '
+            "joint_break_test(X, y, split=date)."
+        )
 
 
 def check_position(name: str, value: Any, count: int, things: str) -> int:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nonparam_breaks._input.categories import Label, category_codes, ordered_categories
+from nonparam_breaks._input.categories import ABOUT_DATES, Label, category_codes, ordered_categories
 from nonparam_breaks._input.columns import (
     as_numbers,
     column_at,
@@ -135,8 +135,8 @@ def _read_x(
     """A fresh array, with each column contiguous."""
     labels, x = column_labels(table), np.empty((len(columns), table.shape[0]))
     remedy = (
-        "Name a date column in time=, encode it as numbers, or leave it out by listing the "
-        "columns to use in covariates=."
+        "Encode it as numbers, or leave it out by listing the columns to use in covariates=. "
+        + ABOUT_DATES
     )
     for k, j in enumerate(columns):
         column, subject = column_at(table, j), _subject(labels[j])

@@ -12,16 +12,23 @@ from nonparam_breaks._prepare.interactions import interaction_index
 from nonparam_breaks._prepare.rows import informative_rows
 from nonparam_breaks._types import Array, Dependence
 from nonparam_breaks._weigh.curves import Curves, fit_curves
+from nonparam_breaks._weigh.robust import standard
 from nonparam_breaks._weigh.series import Series
 from nonparam_breaks._weigh.splines import basis
 
 
 class Prepared(NamedTuple):
-    """A series with its curves. It has these `rows` of those that were passed."""
+    """A series with its curves. It has these `rows` of those that were passed.
+
+    `unseen` is the movement during gaps that was subtracted from y. `names` has, for each of the
+    series' axes, a column of x or else a description.
+    """
 
     series: Series
     curves: Curves
     rows: Array
+    unseen: Array
+    names: list[int | str]
 
 
 def prepare(
@@ -31,20 +38,23 @@ def prepare(
     rows = informative_rows(x, y, clock, dependence == "none")
     if len(rows) < len(y):
         x, y, clock = x[rows], y[rows], clock.at(rows)
-    x = x[:, np.ptp(x, axis=0) > 0]
+    names: list[int | str] = [*np.flatnonzero(np.ptp(x, axis=0)).tolist()]
+    x, unseen = x[:, np.ptp(x, axis=0) > 0], np.broadcast_to(0.0, len(y))
     curves = fit_curves(hats := basis(x), y)
     # As a covariate, a weekly pattern may swell, fade or break like any other part of the curve.
     if dependence != "none" and np.ptp(effects := phase_effects(y - curves.at(hats)[0], clock)):
-        x = np.column_stack([x, effects])
+        x, names = np.column_stack([x, effects]), [*names, "the cycle"]
         curves = fit_curves(hats := basis(x), y)
     if x.shape[1] > 1 and (index := interaction_index(x, y, hats, curves)) is not None:
-        x = np.column_stack([x, index])
+        leading = np.argmax([abs(standard(column) @ standard(index)) for column in x.T])
+        x, names = np.column_stack([x, index]), [*names, names[leading]]
         curves = fit_curves(hats := basis(x), y)
     if dependence != "none":
         centre = curves.at(hats)[0]
         known = seasons(y - centre, clock, [centre, *(x.T if x.shape[1] <= 10 else [])])
-        known += unseen_movement(y - centre - known, clock)
+        known += (unseen := unseen_movement(y - centre - known, clock))
         if known.any():
             curves = fit_curves(hats, y := y - known)
     axes = basis(np.column_stack([x, *(np.roll(y, lag) for lag in lags)])) if lags else hats
-    return Prepared(Series(y, hats, axes), curves, rows)
+    names += [f"lag {lag}" for lag in lags]
+    return Prepared(Series(y, hats, axes), curves, rows, unseen, names)

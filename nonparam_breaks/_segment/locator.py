@@ -8,11 +8,11 @@ from scipy.special import xlogy
 from nonparam_breaks._segment.records import Location
 from nonparam_breaks._types import Array
 from nonparam_breaks._weigh.curves import Curves
+from nonparam_breaks._weigh.odds import Change
 from nonparam_breaks._weigh.robust import median, standard, tied_share, typical
 from nonparam_breaks._weigh.scores import scores
 from nonparam_breaks._weigh.series import Series
 from nonparam_breaks._weigh.sets import TEMPER
-from nonparam_breaks._weigh.stretch import Change
 
 _REACH = 1000  # Rows on each side, at least, that are enough to judge a clear break.
 _SHARP = 8  # Rows. The sides' curves are trusted for an interval narrower than this.

@@ -34,3 +34,12 @@ def evidence_profile(n: int, breaks: list[Break], misses: list[Miss]) -> Array:
         heights = -(evidence.log_pvalue + fall) / math.log(10)
         np.maximum.at(profile, rows * len(profile) // n, heights)
     return profile
+
+
+def with_peaks(profile: Array, breaks: list[Break], n: int) -> Array:
+    """At least as high as each break's evidence. A sharp peak could fall between the points."""
+    profile = profile.copy()
+    for location, evidence in breaks:
+        at = location.position * len(profile) // n
+        profile[at] = max(profile[at], -evidence.log_pvalue / math.log(10))
+    return profile

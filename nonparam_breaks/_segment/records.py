@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -42,13 +41,21 @@ class Settings(NamedTuple):
 
 
 class Location(NamedTuple):
-    """A break's first row, its 95% interval, the moment that changed, and over how many rows."""
+    """A break's first row, its 95% interval, the moment that changed, and over how many rows.
+
+    It is `known` if the caller named it.
+    """
 
     position: int
     low: int
     high: int
     moment: Moment
     duration: int = 1
+    known: bool = False
+
+    def shifted(self, rows: int) -> Location:
+        position, low, high = (row + rows for row in self[:3])
+        return self._replace(position=position, low=low, high=high)
 
 
 class Break(NamedTuple):
@@ -72,4 +79,3 @@ class Detection(NamedTuple):
     breaks: list[Break]
     tests: list[Tested]
     profile: Array
-    drift: float = math.nan

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from nonparam_breaks._segment.evidence import NO_EVIDENCE, PROFILE_POINTS
+from nonparam_breaks._segment.profile import with_peaks
 from nonparam_breaks._segment.records import Break, Detection, Location
 from nonparam_breaks._types import Array
 
@@ -21,14 +20,8 @@ def on_all_rows(
     starts = (rows[:-1] + 1 + rows[1:]) // 2 if midway else rows[1:]
     edges = np.concatenate([[0], starts, [n]]).tolist()
     breaks: list[Break] = []
-    for (position, low, high, moment, duration), evidence in detection.breaks:
-        duration = (
-            int(rows[min(position + duration // 2, len(rows) - 1)] - rows[position - duration // 2])
-            + 1
-        )
-        location = Location(
-            edges[position], int(rows[low - 1]) + 1, int(rows[high]), moment, duration
-        )
+    for place, evidence in detection.breaks:
+        location = among_all(place, rows)._replace(position=edges[place.position])
         last = breaks[-1].location.position if breaks else 0
         if last + min_length <= location.position <= n - min_length:
             breaks.append(Break(location, evidence))
@@ -40,7 +33,16 @@ def on_all_rows(
     points = min(PROFILE_POINTS, n)
     seen = rows.searchsorted((np.arange(points) + 0.5) * n / points)
     profile = detection.profile[seen * len(detection.profile) // (len(rows) + 1)]
-    for (position, *_), evidence in breaks:  # A sharp peak could fall between the points.
-        at = position * points // n
-        profile[at] = max(profile[at], -evidence.log_pvalue / math.log(10))
-    return detection._replace(breaks=breaks, tests=tests, profile=profile)
+    return Detection(breaks, tests, with_peaks(profile, breaks, n))
+
+
+def among_all(location: Location, rows: Array) -> Location:
+    """Its interval and its duration take in the rows that were left out."""
+    position, low, high, _, duration, _ = location
+    first, last = rows.take([position - duration // 2, position + duration // 2], mode="clip")
+    return location._replace(
+        position=int(rows[position]),
+        low=int(rows[low - 1]) + 1,
+        high=int(rows[high]),
+        duration=int(last - first) + 1,
+    )

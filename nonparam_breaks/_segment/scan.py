@@ -2,35 +2,99 @@
 
 from __future__ import annotations
 
-import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
 
 from nonparam_breaks._prepare.cycles import Clock
-from nonparam_breaks._prepare.prepare import prepare
-from nonparam_breaks._segment.records import Advance, Detection, Settings, silent
+from nonparam_breaks._prepare.prepare import Prepared, prepare
+from nonparam_breaks._segment.evidence import NO_EVIDENCE
+from nonparam_breaks._segment.known import overall, search_between, tested_at
+from nonparam_breaks._segment.profile import evidence_profile, with_peaks
+from nonparam_breaks._segment.records import (
+    Advance,
+    Break,
+    Detection,
+    Location,
+    Settings,
+    Tested,
+    silent,
+)
 from nonparam_breaks._segment.rows import on_all_rows
-from nonparam_breaks._segment.search import SHORTEST, Search
+from nonparam_breaks._segment.search import Search
+from nonparam_breaks._segment.stretches import Span, Stretches
 from nonparam_breaks._types import Array
-from nonparam_breaks._weigh.curves import fit_curves
-from nonparam_breaks._weigh.drift import drift
 
 MEAN_BREAK_LEVEL = 0.01
 
 
-def scan(x: Array, y: Array, clock: Clock, settings: Settings, advance: Advance) -> Detection:
-    """`advance` hears of each row once."""
-    series, curves, rows = prepare(x, y, clock, settings.dependence, settings.lags)
-    advance(len(y) - len(rows))
-    if settings.moment == "variance":  # A break in the centre would look like one in the spread.
-        search = Search(series, curves, settings._replace(moment="mean", alpha=MEAN_BREAK_LEVEL))
-        if breaks := search.run(silent).breaks:
-            series = series._replace(y=search.residual(breaks))
-            curves = fit_curves(series.basis, series.y)
-    search = Search(series, curves, settings)
-    found = search.run(advance)
-    places = [each.location.position for each in found.breaks]
-    found = found._replace(
-        drift=math.nan if settings.independent else drift(search.residual(found.breaks), places)
-    )
-    if len(rows) == len(y):
-        return found
-    return on_all_rows(found, rows, len(y), min(settings.min_length, SHORTEST), midway=False)
+class Scan:
+    """The model of one series. It keeps what it has weighed, for the questions that come later."""
+
+    def __init__(self, x: Array, y: Array, clock: Clock, settings: Settings) -> None:
+        self.x, self.y, self._clock = x, y, clock
+        self.settings = settings._replace(method="scan")
+
+    @cached_property
+    def prepared(self) -> Prepared:
+        return prepare(self.x, self.y, self._clock, self.settings.dependence, self.settings.lags)
+
+    @cached_property
+    def whole(self) -> Stretches:
+        """Of the prepared series."""
+        return Stretches(self.prepared.series, self.settings, self.prepared.curves)
+
+    @cached_property
+    def searched(self) -> Stretches:
+        """For the variance alone, less the breaks in the centre, which would look like its own."""
+        if self.settings.moment == "variance":
+            means = self.whole.asking(self.settings._replace(moment="mean", alpha=MEAN_BREAK_LEVEL))
+            if places := [each.location.position for each in Search(means).run(silent).breaks]:
+                return Stretches(means.series._replace(y=means.residual(places)), self.settings)
+        return self.whole
+
+    def detect(self, advance: Advance = silent, known: Sequence[int] = ()) -> Detection:
+        """All the breaks but the `known` ones. `advance` hears of each row once."""
+        rows, n = self.prepared.rows, len(self.y)
+        advance(n - len(rows))
+        if known:
+            found = search_between(self.searched, rows.searchsorted(known).tolist(), advance)
+        else:
+            found = Search(self.searched).run(advance)
+        profile = evidence_profile(len(rows), found.breaks, found.misses)
+        detection = Detection(found.breaks, found.tests, profile)
+        if len(rows) == n:
+            return detection
+        return on_all_rows(detection, rows, n, self.searched.gap, midway=False)
+
+    def with_known_tested(self, found: Detection) -> Detection:
+        """Test each known break between its final neighbours, and all the breaks together."""
+        breaks, tests, n = list(found.breaks), [], len(self.y)
+        edges, spans = [0, *(each.location.position for each in breaks), n], self.spans(breaks)
+        for k, (location, _) in enumerate(breaks):
+            if location.known:
+                row = int(self.prepared.rows.searchsorted(location.position))
+                place, evidence = tested_at(self.searched, row, (spans[k][0], spans[k + 1][1]))
+                breaks[k] = Break(
+                    location._replace(moment=place.moment, duration=place.duration), evidence
+                )
+                tests.append(Tested(edges[k], edges[k + 2], "known", evidence))
+        tests = [Tested(0, n, "overall", overall(tests + found.tests[:1])), *tests, *found.tests]
+        return Detection(breaks, tests, with_peaks(found.profile, breaks, n))
+
+    def spans(self, breaks: list[Break]) -> list[Span]:
+        """The segments among the prepared rows, less the rows of any ramp."""
+        at, half = (
+            np.array([(b.position, b.duration // 2) for b, _ in breaks], int).reshape(-1, 2).T
+        )
+        edges = np.concatenate([[0], at, [len(self.y)]])
+        most = np.diff(edges) // 3
+        starts = edges[:-1] + np.minimum(np.append(0, half), most)
+        stops = edges[1:] - np.minimum(np.append(half, 0), most)
+        return [(a, b) for a, b in self.prepared.rows.searchsorted([starts, stops]).T.tolist()]
+
+
+def untested(position: int) -> Break:
+    """A known break."""
+    return Break(Location(position, position, position, "mean", known=True), NO_EVIDENCE)

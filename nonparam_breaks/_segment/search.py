@@ -6,24 +6,22 @@ import math
 from itertools import pairwise
 from typing import NamedTuple
 
-import numpy as np
-
 from nonparam_breaks._segment.evidence import NO_EVIDENCE, Evidence
-from nonparam_breaks._segment.locator import locate
-from nonparam_breaks._segment.profile import Miss, evidence_profile
-from nonparam_breaks._segment.records import Advance, Break, Detection, Location, Settings, Tested
-from nonparam_breaks._types import Array
-from nonparam_breaks._weigh.aspects import aspects
-from nonparam_breaks._weigh.calibration import log_pvalue
-from nonparam_breaks._weigh.curves import Curves, fit_curves
+from nonparam_breaks._segment.profile import Miss
+from nonparam_breaks._segment.records import Advance, Break, Tested
+from nonparam_breaks._segment.stretches import Stretches
+from nonparam_breaks._weigh.odds import Change
 from nonparam_breaks._weigh.robust import memory
-from nonparam_breaks._weigh.series import Series
-from nonparam_breaks._weigh.stretch import Change, Weighed, weigh
 
-SHORTEST = 5
-_FURTHER_SHARE = 0.4  # Of alpha, for breaks after the first, shared out by length.
 _PERSISTENT = 0.3  # The correlation of a covariate with its last value.
-_LOWEST = -10.0
+
+
+class Found(NamedTuple):
+    """`tests` starts with that of the whole series."""
+
+    breaks: list[Break]
+    tests: list[Tested]
+    misses: list[Miss]
 
 
 class _Cut(NamedTuple):
@@ -36,17 +34,15 @@ class _Cut(NamedTuple):
 
 
 class Search:
-    """One search of a series, whose `curves` are fitted already."""
+    """One search of a series."""
 
-    def __init__(self, series: Series, curves: Curves, settings: Settings) -> None:
-        self._series, self._settings = series, settings
-        self._n, self._gap = len(series.y), min(settings.min_length, SHORTEST)
-        self._curves = {(0, self._n): curves}
-        self._weighed: dict[tuple[int, int], Weighed | None] = {}
+    def __init__(self, stretches: Stretches) -> None:
+        self._stretches, self._weigh = stretches, stretches.weighed
+        self._n, self._alpha = stretches.n, stretches.settings.alpha
         self._tests: list[Tested] = []
         self._misses: list[Miss] = []
 
-    def run(self, advance: Advance) -> Detection:
+    def run(self, advance: Advance) -> Found:
         """`advance` hears of each row once."""
         cuts, whole = self._cut(advance), self._tests[0].evidence
         confirmed = self._confirmed(cuts)
@@ -54,17 +50,7 @@ class Search:
             confirmed = [_Cut(weighed.one, whole, (0, self._n))]
         if len(confirmed) == 1:  # A lone break stands or falls with the overall test.
             confirmed = [confirmed[0]._replace(evidence=whole)]
-        breaks = self._located(confirmed)
-        return Detection(breaks, self._tests, evidence_profile(self._n, breaks, self._misses))
-
-    def residual(self, breaks: list[Break]) -> Array:
-        """y less the centre of each row's own segment."""
-        spans = pairwise([0, *(each.location.position for each in breaks), self._n])
-        centres = [
-            self._fit(start, stop).at(self._series.basis.at(slice(start, stop)))[0]
-            for start, stop in spans
-        ]
-        return self._series.y - np.concatenate(centres)
+        return Found(self._located(confirmed), self._tests, self._misses)
 
     def _cut(self, advance: Advance) -> list[_Cut]:
         """Cut until no part is significant."""
@@ -76,9 +62,10 @@ class Search:
                 self._evidence(weighed.statistic, stop - start, surest) if weighed else NO_EVIDENCE
             )
             self._tests.append(Tested(start, stop, "search", evidence))
-            if weighed is None or evidence.pvalue > self._settings.alpha:
+            if weighed is None or evidence.pvalue > self._alpha:
                 if weighed is not None:
-                    self._misses.append(Miss(start + weighed.places, weighed.profile, evidence))
+                    odds = weighed.odds
+                    self._misses.append(Miss(start + odds.places, odds.profile, evidence))
                 advance(stop - told)
                 told = stop
                 continue
@@ -101,9 +88,9 @@ class Search:
 
         With such an x, the misfit of one curve to several regimes can pass for a set of steps.
         """
-        columns = self._series.basis.at(slice(10_000)).places().T
+        columns = self._stretches.series.basis.at(slice(10_000)).places().T
         doubted = len(cuts) > 1 and any(memory(column, 0) > _PERSISTENT for column in columns)
-        kept, start, alpha = [], 0, self._settings.alpha
+        kept, start, alpha = [], 0, self._alpha
         surest = self._tests[0].evidence.log_pvalue
         parts = _parts(0, [cut.change for cut in cuts], self._n)
         for (change, evidence, between, in_set), (_, stop) in zip(cuts, parts[1:], strict=True):
@@ -130,52 +117,17 @@ class Search:
         for (change, evidence, *_), parts, stop in zip(
             confirmed, pairwise(_parts(0, changes, self._n)), stops, strict=False
         ):
-            if stop - start >= 2 * self._gap:
-                sides = self._fit(*parts[0]), self._fit(*parts[1])
-                row, low, high, moment, duration = locate(
-                    self._series.at(start, stop), change.shifted(-start), sides, self._gap
-                )
-                moment = moment if self._settings.moment == "both" else self._settings.moment
+            if stop - start >= 2 * self._stretches.gap:
                 breaks.append(
-                    Break(
-                        Location(start + row, start + low, start + high, moment, duration), evidence
-                    )
+                    Break(self._stretches.located(change, (start, stop), parts), evidence)
                 )
-                start += row
+                start = breaks[-1].location.position
         return breaks
-
-    def _fit(self, start: int, stop: int) -> Curves:
-        """The curves of nearly the same rows will do."""
-        for (first, last), curves in reversed(self._curves.items()):
-            if start <= first and last <= stop and last - first >= 0.95 * (stop - start):
-                return curves
-        part = self._series.at(start, stop)
-        self._curves[start, stop] = fit_curves(part.basis, part.y)
-        return self._curves[start, stop]
-
-    def _weigh(self, start: int, stop: int, sets: bool = True) -> Weighed | None:
-        """None if there are too few rows, or nothing in them that could change."""
-        if (start, stop) not in self._weighed:
-            found, asked = [], self._settings
-            if stop - start >= asked.fewest_rows:
-                found = aspects(
-                    self._series.at(start, stop),
-                    self._fit(start, stop),
-                    asked.moment,
-                    asked.dependence,
-                    self._gap,
-                )
-            self._weighed[start, stop] = (
-                weigh(found, stop - start, self._gap, sets) if found else None
-            )
-        return self._weighed[start, stop]
 
     def _evidence(self, statistic: float, rows: int, surest: float) -> Evidence:
         """For a test with a share of alpha, which is no surer than the one that led to it."""
-        shapes = bool(len(self._series.axes.bends))
-        share = _FURTHER_SHARE * rows / self._n if rows < self._n else 1
-        log_p = log_pvalue(statistic, rows, shapes, self._settings.moment) - math.log(share)
-        return Evidence(max(statistic, _LOWEST), min(max(log_p, surest), 0.0))
+        found = self._stretches.evidence("break", statistic, rows, self._stretches.share(rows))
+        return found._replace(log_pvalue=max(found.log_pvalue, surest))
 
 
 def _parts(start: int, changes: list[Change], stop: int) -> list[tuple[int, int]]:

@@ -35,7 +35,7 @@ def lasting(breaks: list[Break], regimes: Regimes, days: Array, duration: float)
     changes, short, kept = regimes.sizes(breaks)[1:].T, is_short(breaks), [True] * len(breaks)
     for k, (first, second) in enumerate(pairwise(changes)):
         if short[k + 1] and kept[k] and np.hypot(*(first + second)) < np.hypot(*first) / 2:
-            kept[k] = kept[k + 1] = False
+            kept[k], kept[k + 1] = breaks[k].location.known, breaks[k + 1].location.known
     return _dropping(list(compress(breaks, kept)), weakness)
 
 
@@ -62,11 +62,10 @@ def strongest(
         sizes = regimes.sizes(breaks)[0] if min_change else np.zeros(len(breaks))
         return np.where(sizes < min_change, -sizes, -np.inf)
 
-    ranked = _dropping(breaks, weakness)
-    ranked = sorted(
-        ranked, key=lambda found: (found.evidence.log_pvalue, -found.evidence.statistic)
-    )
-    return _dropping(sorted(ranked[:most]), weakness)
+    known = [found for found in breaks if found.location.known]
+    ranked = [found for found in _dropping(breaks, weakness) if not found.location.known]
+    ranked.sort(key=lambda found: (found.evidence.log_pvalue, -found.evidence.statistic))
+    return _dropping(sorted(known + ranked[:most]), weakness)
 
 
 def weakest_nearby(weakness: Array) -> Array:
@@ -79,7 +78,10 @@ def weakest_nearby(weakness: Array) -> Array:
 
 
 def _dropping(breaks: list[Break], weakness: Callable[[list[Break]], Array]) -> list[Break]:
-    """Drop the weakest, in rounds, until every weakness is -inf."""
-    while breaks and np.isfinite(own := weakness(breaks)).any():
+    """Drop the weakest, in rounds, until every weakness is -inf. Known breaks always stay."""
+    while breaks:
+        own = np.where([found.location.known for found in breaks], -np.inf, weakness(breaks))
+        if not np.isfinite(own).any():
+            break
         breaks = list(compress(breaks, ~weakest_nearby(own)))
     return breaks

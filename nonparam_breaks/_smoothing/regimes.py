@@ -8,7 +8,7 @@ import numpy as np
 
 from nonparam_breaks._segment.records import Break
 from nonparam_breaks._smoothing.curves import Curves
-from nonparam_breaks._smoothing.fit import fit_moments
+from nonparam_breaks._smoothing.fit import Fit, fit_moments
 from nonparam_breaks._smoothing.kernels import Smoothing
 from nonparam_breaks._smoothing.ranks import some_rows
 from nonparam_breaks._types import Array
@@ -18,9 +18,15 @@ _FEWEST_SHARED = 10
 
 
 class Regimes:
-    """Of a standardised series. The columns of x that are `coded` hold categories."""
+    """Of a standardised series. The columns of x that are `coded` hold categories.
 
-    def __init__(self, x: Array, y: Array, smoothing: Smoothing, coded: list[int]) -> None:
+    An `unbiased` spread allows for the degrees of freedom of the mean, as a short segment needs.
+    """
+
+    def __init__(
+        self, x: Array, y: Array, smoothing: Smoothing, coded: list[int], unbiased: bool = False
+    ) -> None:
+        self._unbiased = unbiased
         self.x, self.y, self.smoothing, self._coded = x, y, smoothing, coded
         self.sentinels = _sentinels(y)
         self._curves: dict[tuple[int, int], Curves] = {}
@@ -30,23 +36,34 @@ class Regimes:
             x, y, marked = self.x[start:stop], self.y[start:stop], self.sentinels[start:stop]
             if 0 < marked.mean() < 0.5:
                 x, y = x[~marked], y[~marked]
-            self._curves[start, stop] = fit_moments(x, y, self.smoothing).curves
+            fit = fit_moments(x, y, self.smoothing)
+            scale = fit.curves.scale / np.sqrt(_share_left(fit) if self._unbiased else 1)
+            self._curves[start, stop] = fit.curves._replace(scale=float(scale))
         return self._curves[start, stop]
 
     def sizes(self, breaks: list[Break]) -> Array:
-        """By break: the root mean square change of what changed; the mean change in each curve."""
-        edges = [0, *(found.location.position for found in breaks), len(self.y)]
-        sizes = np.zeros((3, len(breaks)))
-        for k, found in enumerate(breaks):
-            start, split, stop = edges[k : k + 3]
-            before, after = self.curves(start, split), self.curves(split, stop)
-            points = shared_points(self.x, start, split, stop, self._coded)
-            centre = after.centre(points) - before.centre(points)
-            spread = after.spread(points) - before.spread(points)
-            moment = found.location.moment
-            square = centre**2 * (moment != "variance") + spread**2 * (moment != "mean")
-            sizes[:, k] = np.sqrt(square.mean()), centre.mean(), spread.mean()
-        return sizes
+        """A column for each break."""
+        return np.reshape([self.size(breaks, k) for k in range(len(breaks))], (-1, 3)).T
+
+    def size(self, breaks: list[Break], k: int) -> tuple[float, float, float]:
+        """The root mean square change of what changed at one, and the mean change in each curve."""
+        start = breaks[k - 1].location.position if k else 0
+        stop = breaks[k + 1].location.position if k + 1 < len(breaks) else len(self.y)
+        split, moment = breaks[k].location.position, breaks[k].location.moment
+        before, after = self.curves(start, split), self.curves(split, stop)
+        points = shared_points(self.x, start, split, stop, self._coded)
+        centre = after.centre(points) - before.centre(points)
+        spread = after.spread(points) - before.spread(points)
+        square = centre**2 * (moment != "variance") + spread**2 * (moment != "mean")
+        return np.sqrt(square.mean()), centre.mean(), spread.mean()
+
+
+def _share_left(fit: Fit) -> float:
+    """Of the noise variance, in the residuals: one less about tr(2S - SS') / n."""
+    used = 1.0 + len(fit.smoothers)  # Among several columns, a curve is a line unless it is clear.
+    if len(fit.smoothers) == 1:
+        used = max(1.25 * next(iter(fit.smoothers.values())).degrees_of_freedom() - 0.5, used)
+    return max(1 - used / len(fit.centre), 0.2)
 
 
 def shared_points(x: Array, start: int, split: int, stop: int, coded: list[int]) -> Array:

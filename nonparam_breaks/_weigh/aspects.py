@@ -64,6 +64,7 @@ class View(NamedTuple):
 class Aspect(NamedTuple):
     moment: Moment
     views: list[View]
+    shape: Shape | None = None
 
 
 def aspects(
@@ -72,7 +73,7 @@ def aspects(
     """There are none if y is constant, or one function of x. A segment has at least `gap` rows."""
     if (left := residuals(series, curves, dependence == "none", moment == "both")) is None:
         return []
-    views, n = _Views(left, dependence), len(series.y)
+    views, n = _Views(left, series.axes, dependence), len(series.y)
     shapes = []
     if len(series.axes.bends) and n >= _FEWEST_ROWS:
         even = standard(left.shocks * np.sqrt(left.weights))
@@ -81,21 +82,21 @@ def aspects(
     if moment != "variance":
         found.append(Aspect("mean", views.level(gap, series.basis, curves)))
         if shapes:
-            found.append(
-                Aspect("mean", [views.along(shapes[0], left.shocks, left.weights, *_SHAPE)])
-            )
+            view = views.along(shapes[0], left.shocks, left.weights, *_SHAPE)
+            found.append(Aspect("mean", [view], shapes[0]))
     if moment != "mean" and n >= _FEWEST_ROWS and left.apart > _LEAST_APART:
         found.append(Aspect("variance", views.spread()))
         if shapes:
             view = views.along(shapes[1], left.sizes, np.ones(n), *_SPREAD_SHAPE)
-            found.append(Aspect("variance", [view]))
+            found.append(Aspect("variance", [view], shapes[1]))
     return found
 
 
 class _Views:
     """Of one stretch. How far its level wanders sets the odds that the other aspects do."""
 
-    def __init__(self, left: Residuals, dependence: Dependence) -> None:
+    def __init__(self, left: Residuals, axes: Basis, dependence: Dependence) -> None:
+        self._axes = axes
         self._left, self._dependence, self._n = left, dependence, len(left.values)
         # Weights lengthen the blocks where the noise is large. Blocks of a row or two cannot vary.
         weights = left.weights if self._n > 2 * MOST_BLOCKS else np.ones(self._n)
@@ -141,10 +142,10 @@ class _Views:
 
     def along(self, shape: Shape, values: Array, weights: Array, odds: float, prior: Prior) -> View:
         """Slopes on a shape, in blocks of equal information: alike however x moves."""
-        n = self._n
+        n, curve = self._n, shape.at(self._axes)
         # Less its moving mean, the shape takes up no change of level.
-        terms = standard(shape.values - uniform_filter1d(shape.values, max(n // 8, 40) | 1))
-        rows = max(4 if n > 100 else 2, min(int(np.square(shape.values).max()), n // 12, 16))
+        terms = standard(curve - uniform_filter1d(curve, max(n // 8, 40) | 1))
+        rows = max(4 if n > 100 else 2, min(int(np.square(curve).max()), n // 12, 16))
         weighted = weights * terms
         sums, totals, edges = weighted_blocks(weighted * values, weighted * terms + 1e-9, rows)
         # An unusual shape is as unusual for wander as for a break. Given one, the other is not.

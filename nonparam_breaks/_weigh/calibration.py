@@ -1,4 +1,4 @@
-"""From the log Bayes factor for a break to a p-value.
+"""From a log Bayes factor to a p-value.
 
 The table gives its simulated quantiles in series with no break. Beyond them the tail falls as
 one over the Bayes factor, as Markov's inequality bounds it.
@@ -9,16 +9,22 @@ from __future__ import annotations
 import json
 from functools import cache, lru_cache
 from importlib.resources import files
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
 from nonparam_breaks._types import Array, Moment
 
+# Is there a break anywhere? Any change, abrupt or not? A break at a known row, under short memory
+# or under wander so faint that it passes for a step most easily?
+Question: TypeAlias = Literal["break", "stability", "known", "known amid wander"]
 
-def log_pvalue(statistic: float, rows: int, shapes: bool, moment: Moment) -> float:
+
+def log_pvalue(
+    question: Question, statistic: float, rows: int, shapes: bool, moment: Moment
+) -> float:
     """`shapes` says whether there is a covariate, along which the curves could change."""
-    quantiles, log_levels = _quantiles(rows, shapes, moment), np.log(_table()["levels"])
+    quantiles, log_levels = _quantiles(question, rows, shapes, moment), np.log(_table()["levels"])
     if statistic > quantiles[-1]:
         return float(log_levels[-1] + quantiles[-1] - statistic)
     if statistic < quantiles[0]:  # Linear in the Bayes factor, up to a p-value of 1 at zero.
@@ -27,10 +33,10 @@ def log_pvalue(statistic: float, rows: int, shapes: bool, moment: Moment) -> flo
 
 
 @lru_cache(maxsize=64)
-def _quantiles(rows: int, shapes: bool, moment: Moment) -> Array:
+def _quantiles(question: Question, rows: int, shapes: bool, moment: Moment) -> Array:
     """Linear in the logarithm of the rows, and level beyond the table."""
     table = _table()
-    by_rows = np.array(table[f"{moment} {'with' if shapes else 'without'} x"])
+    by_rows = np.array(table[f"{question}, {moment} {'with' if shapes else 'without'} x"])
     return np.array([np.interp(np.log(rows), np.log(table["rows"]), each) for each in by_rows.T])
 
 

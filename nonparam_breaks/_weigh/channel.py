@@ -55,6 +55,7 @@ class Channel:
             RULED_OUT
         )
         self._fit(values, cosines(values))
+        self._with_slopes = self.null
 
     def _fit(self, values: Array, coefficients: Array) -> None:
         self.values, self.coefficients = values, coefficients
@@ -62,9 +63,7 @@ class Channel:
         self.squares = self.weighted_squares(coefficients)
         joint = self.family.log_joint(self.squares, self.prior.odds)
         self.null_likelihood = float(log_sum(joint))
-        self.null = (
-            joint - self.null_likelihood
-        )  # The log posterior of each member, with no change.
+        self.null = joint - self.null_likelihood  # The log posterior, with no change.
         self.likeliest = int(self.null.argmax())
 
     def weighted_squares(self, coefficients: Array) -> Array:
@@ -89,6 +88,18 @@ class Channel:
         """The part of the variance that is wander."""
         share = self.family.slow_share(np.exp(np.maximum(self.null, -60)))
         return float(share @ self.family.totals(self.coefficients**2) / self.n)
+
+    def short_variance(self) -> float:
+        """The long-run variance of the rest, given that there is wander."""
+        logs = np.where(self.family.wanders, self.null, -np.inf)
+        return self.family.short_variance(np.exp(logs - log_sum(logs)), self.squares)
+
+    def wander(self) -> float:
+        """The log Bayes factor for wander, end slopes included, against short memory."""
+        wanders, null = self.family.wanders, self._with_slopes
+        if not wanders.any():
+            return RULED_OUT
+        return float(log_sum(null[wanders]) - log_sum(null[~wanders]) - np.log(self.prior.odds))
 
     def without_end_slopes(self) -> Channel:
         """Cosines are level at the ends, so take out a slope there, unless a step fits better."""

@@ -63,6 +63,11 @@ class Family:
         """The expected share of each band's variance that is wander."""
         return posterior.reshape(-1, len(self._slow_share)).sum(axis=0) @ self._slow_share
 
+    def short_variance(self, posterior: Array, squares: Array) -> float:
+        """The expected variance of the slowest cosine, less the part that is wander."""
+        variances = (posterior * squares / self.precision[:, 0]).reshape(-1, len(self._slow_share))
+        return float(variances.sum(axis=0) @ (1 - self._slow_share[:, 0])) / (self.n - 1)
+
     def log_joint(self, squares: Array, odds: float) -> Array:
         """Log prior times likelihood of each member, from its weighted sum of squares.
 

@@ -22,6 +22,7 @@ from nonparam_breaks._weigh.series import Series
 from nonparam_breaks._weigh.splines import Basis, gram
 
 _CHANCE_VARIATION = 0.3  # In the logarithm of a local variance: two standard errors.
+_LEAST_NOISE = 0.02  # Second differences over first ones.
 
 
 class Residuals(NamedTuple):
@@ -60,6 +61,8 @@ def residuals(series: Series, curves: Curves, independent: bool, both: bool) -> 
     shocks, sizes = _given_x(series.basis, own.shocks, sizes)
     shocks = standard(shocks)
     local = np.log(local_mean(np.square(differences(shocks))) / 2 * (1 - ties) + ties + 0.01)
+    changes = np.diff(values[:2048])  # A smooth line has no spread, but only rounding.
+    noisy = np.abs(np.diff(changes)).sum() >= _LEAST_NOISE * np.abs(changes).sum()
     return Residuals(
         centre=centre,
         unit=spread * scale,
@@ -70,7 +73,7 @@ def residuals(series: Series, curves: Curves, independent: bool, both: bool) -> 
         unpredictable=own.unpredictable,
         sizes=standard(sizes),
         no_size=-whole.mean() / (sizes.std() + 1e-9),
-        apart=min(1.1 * (sizes @ sizes) / n / (whole.var() + 1e-12), 1),
+        apart=min(1.1 * (sizes @ sizes) / n / (whole.var() + 1e-12), 1) * noisy,
         weights=np.exp(local.clip(-_CHANCE_VARIATION, _CHANCE_VARIATION) - local),
     )
 

@@ -94,6 +94,9 @@ def local_roughness(values: Array) -> Array:
 def without_outliers(values: Array, longest: int) -> Array:
     """Hampel's filter: it pulls in runs of up to `longest` wild rows, and lets a step pass."""
     middle, limit = running_median(values, longest), _OUTLIER_LIMIT * local_roughness(values)
+    if len(values) > 4 * longest:  # At an end the median lags a trend by what it moves meanwhile.
+        limit[:longest] += abs(middle[2 * longest] - middle[longest])
+        limit[-longest:] += abs(middle[-1 - 2 * longest] - middle[-1 - longest])
     return values.clip(middle - limit, middle + limit)
 
 

@@ -7,12 +7,19 @@ from typing import NamedTuple
 import numpy as np
 
 from nonparam_breaks._types import Array
-from nonparam_breaks._weigh.robust import memory, normal_scores, typical, without_outliers
+from nonparam_breaks._weigh.robust import (
+    memory,
+    normal_scores,
+    running_median,
+    typical,
+    without_outliers,
+)
 
 _LAGS = 24
 _DECAYS = np.array([[0.0], [0.9], [0.6], [0.1]])  # Of the moving averages that forecast a value.
 _CHANCE = 5.0  # A chi-square up to which a term of the forecast counts for nothing.
 _TIE_BLUR = 4.0
+_SMOOTH = 0.003  # The share of the variance that is unpredictable.
 
 
 class Scores(NamedTuple):
@@ -42,8 +49,11 @@ def scores(residual: Array, ties: float, independent: bool) -> Scores:
         return Scores(ranks, ranks, 1.0)
     expected = _forecast(tamed - tamed.mean(), whitening)
     errors, left = ranks - tamed.mean() - expected, (tamed - expected).var() + 1e-100
+    unpredictable = left / (tamed.var() + 1e-100)
+    if unpredictable < _SMOOTH:  # What the forecast misses of a steep trend is no part of a size.
+        errors -= running_median(errors, 10)
     shocks = normal_scores(errors, _TIE_BLUR * ties * typical(errors, ties))
-    return Scores(shocks, shocks + expected / np.sqrt(left), left / (tamed.var() + 1e-100))
+    return Scores(shocks, shocks + expected / np.sqrt(left), unpredictable)
 
 
 def _forecast(values: Array, whitening: Array) -> Array:

@@ -19,10 +19,16 @@ _PRIOR = np.repeat([LINE_PRIOR, 0.1, 0.05, 0.2 / 6, 0.2 / 8], [1, 1, 2, 6, 8])
 
 
 class Shape(NamedTuple):
-    """Its value at each row, with mean 0 and variance 1, and its prior probability."""
+    """A spline in one `column` of the axes, with its coefficients and its prior probability."""
 
-    values: Array
+    column: int
+    terms: Array
     prior: float
+
+    def at(self, axes: Basis) -> Array:
+        """Its value at each row of the stretch that chose it, with mean 0 and variance 1."""
+        values = axes.column(self.column, self.terms)
+        return values / (values.std() + 1e-9)
 
 
 def _dictionary(u: Array) -> Array:
@@ -71,8 +77,7 @@ def likeliest_shapes(scores: list[Array], axes: Basis) -> list[Shape]:
                 terms = np.zeros(size)
                 terms[hats] = shapes[i]
                 best[k] = evidence[i], j, terms, prior[i]
-    found = [(axes.column(j, terms), prior) for _, j, terms, prior in best if prior]
-    return [Shape(values / (values.std() + 1e-9), float(prior)) for values, prior in found]
+    return [Shape(j, terms, float(prior)) for _, j, terms, prior in best if prior]
 
 
 @lru_cache(maxsize=16)

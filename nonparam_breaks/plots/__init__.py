@@ -8,7 +8,8 @@ if find_spec("matplotlib") is None:
 from nonparam_breaks.plots import _display
 from nonparam_breaks.plots._bands import DifferenceDisplay, VarianceDisplay
 from nonparam_breaks.plots._curves import CurvesDisplay
-from nonparam_breaks.plots._timeline import EvidenceDisplay, ResidualsDisplay, SeriesDisplay
+from nonparam_breaks.plots._residuals import ResidualsDisplay
+from nonparam_breaks.plots._timeline import EvidenceDisplay, SeriesDisplay
 
 __all__ = [
     "CurvesDisplay",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,12 @@ import pandas as pd
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
 from nonparam_breaks._describe.findings import Findings
-from nonparam_breaks._describe.wording import printed_labels, pvalue
+from nonparam_breaks._describe.wording import p_equals, printed_labels
 from nonparam_breaks._input.sample import Sample
 from nonparam_breaks._types import Array
 from nonparam_breaks.plots._display import BREAK_COLOUR, plain, set_title, width_in_letters
+
+_LINES = 3
 
 
 def time_axis(ax: Any, sample: Sample) -> Array:
@@ -30,33 +33,65 @@ def time_axis(ax: Any, sample: Sample) -> Array:
     return index.to_numpy(float) if numeric else np.arange(len(index))
 
 
-def mark_breaks(ax: Any, times: Array, findings: Findings) -> None:
+def mark_breaks(ax: Any, times: Array, findings: Findings) -> Labels:
     """A line and a shaded interval for each, and its date where there is room, the surest first."""
-    breaks, count = findings.breaks, len(findings.breaks["position"])
+    breaks, labels = findings.breaks, Labels(ax, times)
     at, low, high = breaks["position"], findings.earliest_rows(), breaks["ci_high"]
-    names, width = printed_labels(findings.sample.index[at]), width_in_letters(ax) * 1.25
-    taken: list[tuple[float, float]] = []
+    names, unclear = printed_labels(findings.sample.index[at]), breaks["pvalue"] > findings.alpha
     for k in np.argsort(breaks["pvalue"], kind="stable"):
-        ax.axvspan(times[low[k]], times[high[k]], color=BREAK_COLOUR, alpha=0.2, linewidth=0)
-        ax.axvline(times[at[k]], color=BREAK_COLOUR, linewidth=1.2)
-        place = (times[at[k]] - times[0]) / (times[-1] - times[0]) if times[-1] > times[0] else 0
-        room = (len(names[k]) + 2) / width
-        side = 1 if place + room < 1 else -1
-        start, stop = sorted([place, place + side * room])
-        if all(stop <= a or b <= start for a, b in taken):
-            taken.append((start, stop))
-            ax.annotate(
-                plain(names[k]),
-                (float(ax.convert_xunits(times[at[k]])), 1),
-                (3 * side, -3),
-                xycoords=ax.get_xaxis_transform(),
-                textcoords="offset points",
-                ha="left" if side > 0 else "right",
-                va="top",
-                fontsize="small",
-                color=BREAK_COLOUR,
-                bbox={"facecolor": "white", "alpha": 0.75, "linewidth": 0, "pad": 1},
-            )
-    title = f"{count} break{'s' * (count > 1)}, 95% interval shaded" if count else "No break found"
-    shown = pvalue(findings.pvalue)
-    set_title(ax, f"{title} (p{shown if '<' in shown else '=' + shown})")
+        name = f"{names[k]} (known, {p_equals(breaks['pvalue'][k])})"
+        known, style = breaks["known"][k], "--" if breaks["known"][k] and unclear[k] else "-"
+        if not known:
+            ax.axvspan(times[low[k]], times[high[k]], color=BREAK_COLOUR, alpha=0.2, linewidth=0)
+        ax.axvline(times[at[k]], color=BREAK_COLOUR, linewidth=1.2, linestyle=style)
+        labels.add(at[k], name if known else names[k], BREAK_COLOUR)
+    set_title(ax, _title(findings))
+    return labels
+
+
+def _title(findings: Findings) -> str:
+    known, stability = findings.breaks["known"], findings.answers.stability_pvalue
+    found, shown = np.count_nonzero(~known), f"({p_equals(findings.pvalue)})"
+    named = f"{known.sum()} known date{'s' * int(known.sum() > 1)}"
+    if found:
+        beside = f" and {named}" if known.any() else ""
+        return f"{found} break{'s' * int(found > 1)}{beside}, 95% interval shaded {shown}"
+    if known.any():
+        return f"{named}, and no other break found"
+    unstable = f", but not stable ({p_equals(stability)})" if stability <= findings.alpha else ""
+    return f"No break found {shown}{unstable}"
+
+
+class Labels:
+    """Text beside rows, along the top of the axes, on the first line and side that has room."""
+
+    def __init__(self, ax: Any, times: Array) -> None:
+        self._ax, self._times, self._width = ax, times, width_in_letters(ax) * 1.25
+        self._taken: list[list[tuple[float, float]]] = [[] for _ in range(_LINES)]
+
+    def add(self, row: int, text: str, colour: str) -> None:
+        times, room = self._times, (len(text) + 2) / self._width
+        place = (times[row] - times[0]) / (times[-1] - times[0]) if times[-1] > times[0] else 0
+        for line, side in product(range(_LINES), (1, -1)):
+            start, stop = sorted([place, place + side * room])
+            if (
+                start >= 0
+                and stop <= 1
+                and all(stop <= a or b <= start for a, b in self._taken[line])
+            ):
+                self._taken[line].append((start, stop))
+                return self._write(row, text, colour, line, side)
+
+    def _write(self, row: int, text: str, colour: str, line: int, side: int) -> None:
+        self._ax.annotate(
+            plain(text),
+            (float(self._ax.convert_xunits(self._times[row])), 1),
+            (3 * side, -3 - 11 * line),
+            xycoords=self._ax.get_xaxis_transform(),
+            textcoords="offset points",
+            ha="left" if side > 0 else "right",
+            va="top",
+            fontsize="small",
+            color=colour,
+            bbox={"facecolor": "white", "alpha": 0.75, "linewidth": 0, "pad": 1},
+        )

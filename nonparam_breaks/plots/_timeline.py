@@ -5,18 +5,13 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from scipy.ndimage import uniform_filter1d
 
 from nonparam_breaks._smoothing.fit import cap_gross_outliers
 from nonparam_breaks._types import Array
-from nonparam_breaks._weigh.robust import winsorised
 from nonparam_breaks.plots._display import DATA_COLOUR, Display, plain
 from nonparam_breaks.plots._time_axis import mark_breaks, time_axis
 
 _MAX_POINTS = 4000
-_MAX_DOTS = 1500
-_DRIFT_COLOUR = "#e08a1e"
 
 
 class SeriesDisplay(Display):
@@ -35,45 +30,6 @@ class SeriesDisplay(Display):
             ax.set_ylim(capped.min() - 0.1 * span, capped.max() + 0.1 * span)
         ax.set_ylabel(plain(self._sample.y_name))
         mark_breaks(ax, times, self._findings)
-
-
-class ResidualsDisplay(Display):
-    """y less its curve over time, with each segment's level and spread, the drift and the breaks.
-
-    The curve is one for all rows, the average of the segments' own, so a break shows as a change
-    of level or of spread. In a long series each dot is the mean of a run of rows.
-    """
-
-    _figure_size = (9.0, 3.6)
-
-    def _draw(self, ax: Any) -> None:
-        findings, rows = self._findings, self._sample.complete_rows()
-        times, residual = time_axis(ax, self._sample), _common_residual(self._findings, rows)
-        run, limits = _run_length(self._sample.times, len(rows)), []
-        for k, (start, stop) in enumerate(findings.segments()):
-            side = slice(*rows.searchsorted([start, stop]))
-            values, when = cap_gross_outliers(residual[side]), times[rows[side]]
-            starts = np.arange(0, len(values), max(min(run, len(values) // 4), 1))
-            sizes = np.diff(starts, append=len(values))
-            dots, middles = np.add.reduceat(values, starts) / sizes, when[starts + sizes // 2]
-            level, spread, ends = (
-                values.mean(),
-                dots.std(),
-                times[[start, min(stop, len(times) - 1)]],
-            )
-            ax.scatter(middles, dots, s=5, color=DATA_COLOUR, alpha=0.5, linewidths=0)
-            ax.fill_between(ends, level - spread, level + spread, color="0.5", alpha=0.15, lw=0)
-            ax.plot(ends, [level] * 2, color="0.1", label=None if k else "level ± 1 sd")
-            if findings.drift > 0:
-                slow = uniform_filter1d(winsorised(dots), max(len(rows) // (25 * run), 3))
-                ax.plot(middles, slow, color=_DRIFT_COLOUR, label=None if k else "drift")
-            limits += np.quantile(dots, [0.005, 0.995]).tolist()
-        if span := np.ptp(limits):
-            ax.set_ylim(min(limits) - 0.2 * span, max(limits) + 0.25 * span)
-        means = f"\nmeans of {run:,} rows" if run > 1 else ""
-        ax.set_ylabel(plain(f"{self._sample.y_name} less its curve{means}"))
-        ax.legend(fontsize="small", loc="lower left", ncols=2)
-        mark_breaks(ax, times, findings)
 
 
 class EvidenceDisplay(Display):
@@ -105,24 +61,6 @@ class EvidenceDisplay(Display):
             ax.set_ylabel("evidence (log10)" if scan else "studentised difference")
         ax.set_ylim(0, max(1.25 * profile.max(), 2.5 * threshold))
         mark_breaks(ax, times, findings)
-
-
-def _common_residual(findings: Any, rows: Array) -> Array:
-    """The longest few segments stand for all, each by its share of the rows."""
-    x, lengths = findings.sample.x[rows], np.diff(findings.segments()).ravel()
-    longest = np.argsort(-lengths)[:6]
-    curve = sum(lengths[k] * findings.mean(x, k) for k in longest) / lengths[longest].sum()
-    return findings.sample.y[rows] - curve
-
-
-def _run_length(times: pd.Index | None, n: int) -> int:
-    """Whole days, where that is near enough, so that a daily cycle does not scatter the dots."""
-    run = -(-n // _MAX_DOTS)
-    if run > 1 and isinstance(times, pd.DatetimeIndex):
-        a_day = int(np.median(np.unique(times.normalize(), return_counts=True)[1]))
-        if n // a_day >= 60:
-            return a_day * -(-run // a_day)
-    return run
 
 
 def _outline(y: Array) -> Array:

@@ -1,0 +1,95 @@
+"""The answers beside the breaks. Each is worked out when first asked for, or when stored."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from nonparam_breaks._describe.columns import (
+    Columns,
+    break_columns,
+    caller_rows,
+    gradual_columns,
+    no_breaks,
+)
+from nonparam_breaks._input.sample import Sample
+from nonparam_breaks._segment import reading
+from nonparam_breaks._segment.records import Break
+from nonparam_breaks._segment.scan import Scan
+from nonparam_breaks._smoothing.regimes import Regimes
+
+
+class Settled(NamedTuple):
+    """`least_step` is about the smallest step that could have been found."""
+
+    drift: float
+    stability_pvalue: float
+    least_step: float
+    gradual: Columns
+    candidates: Columns
+
+
+def unanswered(drift: float, stability_pvalue: float = math.nan) -> Settled:
+    return Settled(drift, stability_pvalue, math.nan, gradual_columns([]), no_breaks())
+
+
+class Pending:
+    """Has the fields of `Settled`, given the `breaks` that are reported.
+
+    Slow movement is that between all the breaks that were `found`, even those too small to report.
+    """
+
+    def __init__(
+        self,
+        sample: Sample,
+        scan: Scan,
+        regimes: Regimes,
+        breaks: list[Break],
+        found: list[Break],
+        independent: bool,
+    ) -> None:
+        self._sample, self._scan, self._regimes = sample, scan, regimes
+        self._independent = independent
+        self._breaks, self._found, self._unit = breaks, found, float(sample.y_units[1])
+
+    @cached_property
+    def drift(self) -> float:
+        if self._independent:
+            return math.nan
+        return self._unit * reading.drift_between(self._scan, self._found)
+
+    @cached_property
+    def stability_pvalue(self) -> float:
+        return reading.stability_pvalue(self._scan)
+
+    @cached_property
+    def least_step(self) -> float:
+        """Only a fit that found nothing needs it."""
+        if any(evidence.pvalue <= self._scan.settings.alpha for _, evidence in self._breaks):
+            return math.nan
+        return self._unit * reading.least_step(self._scan, self._breaks)
+
+    @cached_property
+    def gradual(self) -> Columns:
+        rows, axes = caller_rows(self._sample), self._scan.prepared.names
+        names = [self._sample.x_names[j] if isinstance(j, int) else j for j in axes]
+        return gradual_columns(
+            [
+                (rows[a], rows[b - 1] + 1, moment, None if j is None else names[j], self._unit * by)
+                for a, b, moment, j, by in reading.gradual_changes(self._scan, self._found)
+            ]
+        )
+
+    @cached_property
+    def candidates(self) -> Columns:
+        """Each is sized as if it alone were added to the breaks."""
+        found, sizes = reading.candidates(self._scan, self._breaks), []
+        for candidate in found:
+            k = (breaks := sorted([*self._breaks, candidate])).index(candidate)
+            jump = reading.jumps(self._scan, breaks, only=k)[0]
+            sizes.append([*self._regimes.size(breaks, k), *jump])
+        table = self._unit * np.reshape(sizes, (-1, 5)).T
+        return break_columns(found, caller_rows(self._sample), table)

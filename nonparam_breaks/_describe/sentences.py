@@ -1,0 +1,155 @@
+"""What a fit found, in sentences."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nonparam_breaks._describe.changes import Change, Z
+from nonparam_breaks._describe.findings import Findings
+from nonparam_breaks._describe.wording import listed, number, p_equals, printed_labels
+
+_MOST_DATES = 4
+_CURVES = {"mean": "mean", "variance": "standard deviation"}
+
+
+def verdict(findings: Findings) -> str:
+    """Stable, changed at these dates, or changing gradually."""
+    subject, breaks, answers = _subject(findings), findings.breaks, findings.answers
+    if not len(findings.tests["pvalue"]):
+        return f"There are too few rows to tell whether {subject} changed."
+    dates = np.array(_places(findings, breaks["position"]), dtype=object)
+    unclear = breaks["known"] & (breaks["pvalue"] > findings.alpha)
+    clauses = [f"changed {_when([*dates[~unclear]])}"] if not unclear.all() else []
+    if unclear.any():
+        clauses.append(f"shows no clear break at {listed([*dates[unclear]], 'or')}")
+    if len(answers.gradual["start"]):
+        also = "changing gradually" if unclear.all() else "also changing gradually"
+        clauses.append(f"is {also}" if clauses else f"is {also}, with no abrupt break")
+    joint = ", but " if unclear.any() else ", and "
+    text = joint.join(clauses[:2]) + "".join(f", and {clause}" for clause in clauses[2:])
+    return f"{subject[0].upper()}{subject[1:]} {text or _without_dates(findings)}."
+
+
+def _subject(findings: Findings) -> str:
+    y, names = findings.sample.y_name, findings.sample.x_names
+    x = listed(names) if len(names) <= 3 else f"its {len(names)} covariates"
+    if findings.moment == "both":
+        return f"the relation of {y} to {x}" if names else f"the series {y}"
+    return f"the {_CURVES[findings.moment]} of {y}" + (f" given {x}" if names else "")
+
+
+def _places(findings: Findings, rows: Any) -> list[str]:
+    index = findings.sample.index
+    prefix = "row " if index.equals(pd.RangeIndex(len(index))) else ""
+    return [prefix + label for label in printed_labels(index[rows])]
+
+
+def _when(dates: list[str]) -> str:
+    if len(dates) > _MOST_DATES:
+        return f"{len(dates)} times, first at {dates[0]} and last at {dates[-1]}"
+    return f"at {listed(dates)}"
+
+
+def _without_dates(findings: Findings) -> str:
+    stability = findings.answers.stability_pvalue
+    if findings.pvalue <= findings.alpha:
+        return "changed, but by too little or too briefly for these settings to report"
+    if np.isnan(stability):
+        return "has no clear break"
+    if stability <= findings.alpha:
+        return "is not stable, but no single date or direction of change stands out"
+    return "is stable, as far as these rows can show"
+
+
+def about_change(time: str, change: Change, findings: Findings, k: int) -> str:
+    """Of one curve at the k-th break."""
+    sample, breaks = findings.sample, findings.breaks
+    subject = f"{time}: the {_CURVES[change.moment]} of {sample.y_name}"
+    share = "" if np.isnan(change.share) else f"{number(100 * change.share, 2, '+')}%; "
+    size = f"({share}{_interval(change.low, change.high)})"
+    if breaks["known"][k] and breaks["pvalue"][k] > findings.alpha:
+        return (
+            f"{subject} moved by {number(change.average, sign='+')} {size}, which may be chance "
+            f"({p_equals(breaks['pvalue'][k])})."
+        )
+    if change.along is not None and abs(change.average) < change.typical / 2 and not change.net:
+        parts = [
+            f"{subject} changed shape, most along {change.along}, typically by "
+            f"{number(change.typical)} either way. On average it moved by "
+            f"{number(change.average, sign='+')} {size}."
+        ]
+    else:
+        parts = [f"{subject} {_moved(change.average)} {size}."]
+        if len(sample.x_names) > 1:
+            along = f"most along {change.along}" if change.along else "alike along every covariate"
+            parts.append(f"The curve changed {along}.")
+    if (duration := breaks["duration"][k]) > 1 and change.moment == "mean":
+        parts.append(f"That took about {duration:,.0f} rows.")
+    if change.net:
+        parts.append(
+            "This is net of slow movement: taken whole, the segments differ by "
+            f"{number(breaks['mean_change'][k], sign='+')}."
+        )
+    return " ".join(parts)
+
+
+def about_gradual(findings: Findings) -> list[str]:
+    """One for each straight piece."""
+    pieces, sample, found = findings.answers.gradual, findings.sample, []
+    for start, stop, moment, along, change in zip(*pieces.values(), strict=True):
+        span = " to ".join(printed_labels(sample.index[[start, stop - 1]]))
+        what = _moved(change)
+        if along is not None:
+            way = "rose" if change > 0 else "fell"
+            what = f"changed shape by {number(abs(change))}: it {way} at high values of {along}"
+        found.append(f"{span}: the {_CURVES[moment]} of {sample.y_name} {what}.")
+    return found
+
+
+def about_no_break(findings: Findings) -> list[str]:
+    """The best candidate, what could have been found, and what to try next."""
+    answers, found = findings.answers, []
+    if len((candidates := answers.candidates)["position"]):
+        best = {name: column[0] for name, column in candidates.items()}
+        (time,) = _places(findings, [best["position"]])
+        found.append(
+            f"The best candidate for a break is at {time} ({p_equals(best['pvalue'])}), where "
+            f"{_of_candidate(best)}."
+        )
+    if answers.least_step > 0 and findings.moment != "variance":
+        found.append(
+            f"A lasting step of about {number(answers.least_step, 2)} in the mean of "
+            f"{findings.sample.y_name} would probably have been found, unless it was near an end."
+        )
+    return [*found, _next_step(findings)] if found else []
+
+
+def _of_candidate(row: dict[str, float]) -> str:
+    if row["moment"] == "variance":
+        return f"the standard deviation {_moved(row['sd_change'])}"
+    jump, margin = row["jump"], Z * row["jump_se"]
+    if abs(jump) < margin and abs(row["mean_change"]) < row["magnitude"] / 2:
+        return f"the curve changed shape, typically by {number(row['magnitude'])} either way"
+    return f"the mean {_moved(row['mean_change'] if np.isnan(jump) else jump)}"
+
+
+def _next_step(findings: Findings) -> str:
+    if findings.pvalue <= findings.alpha and not findings.breaks["known"].any():
+        return "Next, lower min_change or min_segment_length, or raise max_breaks."
+    tips = [] if findings.breaks["known"].any() else ["pass any date that you know as known_breaks"]
+    if findings.answers.stability_pvalue <= findings.alpha:
+        tips.append("add any covariate that could explain the slow movement")
+    else:
+        tips.append("add rows, or covariates that explain the noise, to see smaller changes")
+    return f'Next, look at plot("residuals"); {"; or ".join(tips)}.'
+
+
+def _moved(change: float) -> str:
+    return f"{'rose' if change > 0 else 'fell'} by {number(abs(change))}"
+
+
+def _interval(low: float, high: float) -> str:
+    return f"95% interval {number(low, sign='+')} to {number(high, sign='+')}"

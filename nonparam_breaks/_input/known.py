@@ -1,0 +1,110 @@
+"""Find the rows that the caller names, by position, by date or by label."""
+
+from __future__ import annotations
+
+import datetime
+from collections.abc import Iterable
+from itertools import pairwise
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nonparam_breaks._input.parameters import is_integer
+from nonparam_breaks._input.sample import Sample
+
+
+def known_rows(sample: Sample, keys: Any, fewest: int) -> tuple[list[int], list[str]]:
+    """Their positions in order, each with `fewest` complete rows on both sides; and any doubts."""
+    if keys is None:
+        return [], []
+    one = (
+        isinstance(keys, str) or not isinstance(keys, Iterable) or _label(sample, keys) is not None
+    )
+    named = {row_of(sample, key, "known_breaks"): key for key in ([keys] if one else keys)}
+    complete, rows = sample.complete_rows(), sorted(named)
+    for start, stop in pairwise([0, *rows, len(sample.y)] if rows else []):
+        if (count := np.diff(complete.searchsorted([start, stop]))[0]) < fewest:
+            raise ValueError(
+                _too_near([named[r] for r in {start, stop} if r in named], count, fewest)
+            )
+    doubts = [
+        f"known_breaks has {key!r}, which is read as a position, but is also the label of row "
+        f"{other}. If you meant that row, pass {other}."
+        for row, key in named.items()
+        if is_integer(key) and (other := _label(sample, key)) not in (None, row)
+    ]
+    return rows, doubts
+
+
+def row_of(sample: Sample, key: Any, parameter: str) -> int:
+    """An integer is a position if it can be. A time gives the first row at or after it."""
+    n, index, times = len(sample.y), sample.index, sample.times
+    if is_integer(key) and 0 <= key < n:
+        return int(key)
+    if (row := _label(sample, key)) is not None:
+        return row
+    if times is not None and (time := _time(key, times, parameter)) is not None:
+        if times[0] <= time <= times[-1]:
+            return int(np.argmax(times >= time))
+    elif not is_integer(key):
+        dated = "Give X or y a date index" if times is None else "Pass a time like theirs"
+        raise ValueError(
+            f"{parameter} has {key!r}, which is no row position, and no time or label of these "
+            f"rows, which run from {index[0]} to {index[-1]}. {dated}, or pass a position."
+        )
+    raise ValueError(
+        f"{parameter} has {key!r}, which is outside the data: the {n} rows run from {index[0]} "
+        f"to {index[-1]}. Pass a time or a position between those."
+    )
+
+
+def _label(sample: Sample, key: Any) -> int | None:
+    """The first row with just this label. pandas would also match part of a date."""
+    index = sample.index
+    if isinstance(key, bool) or not pd.api.types.is_hashable(key) or index.dtype.kind in "Mm":
+        return None
+    if isinstance(index, pd.PeriodIndex) or isinstance(key, tuple) != (index.nlevels > 1):
+        return None
+    found = (
+        index.get_indexer_for([key])
+        if not isinstance(key, tuple) or len(key) == index.nlevels
+        else []
+    )
+    return int(min(found)) if len(found) and min(found) >= 0 else None
+
+
+def _time(key: Any, times: pd.Index, parameter: str) -> Any:
+    """None unless the key is a time of the same kind as these."""
+    if times.dtype.kind not in "Mm":
+        return key if isinstance(key, Real) and not isinstance(key, bool) else None
+    key = key.start_time if isinstance(key, pd.Period) else key
+    if not isinstance(
+        key, str | datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64
+    ):
+        return None
+    try:
+        time = (
+            pd.Timestamp(str(key) if isinstance(key, str) else key)
+            if times.dtype.kind == "M"
+            else pd.Timedelta(key)
+        )
+    except (TypeError, ValueError):
+        return None
+    zone, own = getattr(times, "tz", None), getattr(time, "tz", None)
+    if own is not None and zone is None:
+        raise ValueError(
+            f"{parameter} has {key!r}, with a time zone, but the rows have none. Drop it."
+        )
+    if zone is not None and own is None:
+        time = time.tz_localize(zone, ambiguous=True, nonexistent="shift_forward")
+    return None if pd.isna(time) else time
+
+
+def _too_near(keys: list[Any], count: int, fewest: int) -> str:
+    where = "too near each other" if len(keys) > 1 else "too near an end of the data"
+    return (
+        f"known_breaks has {' and '.join(map(repr, keys))}, {where}: that leaves {count} usable "
+        f"rows, and each side of a break needs at least {fewest}. Drop it, or pass more rows."
+    )

@@ -1,0 +1,175 @@
+"""What the scan's model says beside the breaks: their jumps, near misses, and slow movement.
+
+Positions are those of the rows that the scan was given, and sizes are in its units.
+"""
+
+from __future__ import annotations
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from nonparam_breaks._segment.records import Break
+from nonparam_breaks._segment.rows import among_all
+from nonparam_breaks._segment.scan import Scan
+from nonparam_breaks._segment.stretches import Span, Stretches
+from nonparam_breaks._smoothing.fit import cap_gross_outliers
+from nonparam_breaks._types import Array, Moment
+from nonparam_breaks._weigh.blocks import block_means
+from nonparam_breaks._weigh.drift import drift
+from nonparam_breaks._weigh.gradual import less_moving_shape, straight_pieces
+from nonparam_breaks._weigh.jumps import Jump, jump
+from nonparam_breaks._weigh.odds import Change
+from nonparam_breaks._weigh.robust import FLOOR
+from nonparam_breaks._weigh.series import Series
+from nonparam_breaks._weigh.splines import basis
+
+CANDIDATES = 3
+_PLANTED_ROWS = 1024
+_USUALLY = 1.4  # Times a step that is found half the time, to be found four times in five.
+_SHAPE_TERMS = 6  # For each covariate: twice the usual degrees of freedom of its curve.
+
+
+class Gradual(NamedTuple):
+    """A straight piece of slow movement, of a whole curve or along one `axis` of the series."""
+
+    start: int
+    stop: int
+    moment: Moment
+    axis: int | None
+    change: float
+
+
+def jumps(scan: Scan, breaks: list[Break], only: int | None = None) -> list[Jump]:
+    """Of each break, or of the one with this number, between its neighbours."""
+    found = []
+    for k, sides in enumerate(pairwise(scan.spans(breaks) if breaks else [])):
+        if only in (k, None):
+            at, half = breaks[k].location.position, breaks[k].location.duration // 2
+            first, row, last = scan.prepared.rows.searchsorted([at - half, at, at + half]).tolist()
+            found.append(_jump(scan, sides, row, last - first + 1))
+    return found
+
+
+def least_step(scan: Scan, breaks: list[Break]) -> float:
+    """About the smallest that would be found, in the middle of the longest segment.
+
+    Steps up and down are planted in its residuals, and weighed, to find where they are significant.
+    """
+    stretches, (start, stop) = scan.searched, max(scan.spans(breaks), key=np.ptp)
+    values = cap_gross_outliers(stretches.less_centre(start, stop))
+    n, share = min(len(values), _PLANTED_ROWS), stretches.share(len(values))
+    values, none = block_means(values, np.arange(n + 1) * len(values) // n), basis(np.zeros((n, 0)))
+    if n < scan.settings.fewest_rows or values.std() < 100 * FLOOR:
+        return np.nan
+
+    def is_found(size: float) -> bool:
+        planted = Series(values + size * (np.arange(n) >= n // 2), none, none)
+        weighed = Stretches(planted, scan.settings._replace(moment="mean")).weighed(0, n, False)
+        found = stretches.evidence("break", weighed.statistic if weighed else -np.inf, n, share)
+        return found.pvalue <= scan.settings.alpha
+
+    def least(sign: int) -> float:
+        low, high = 2 * np.diff(values).std() / np.sqrt(2 * n), 20 * values.std()
+        for _ in range(6):
+            middle = np.sqrt(low * high)
+            low, high = (low, middle) if is_found(sign * middle) else (middle, high)
+        return float(high)
+
+    return _USUALLY * (least(1) + least(-1)) / 2
+
+
+def drift_between(scan: Scan, breaks: list[Break]) -> float:
+    """The standard deviation of the level's wander."""
+    places = np.unique(scan.prepared.rows.searchsorted([b.position for b, _ in breaks]))
+    inner = places[(places > 0) & (places < scan.whole.n)].tolist()
+    return drift(scan.searched.residual(inner), inner)
+
+
+def stability_pvalue(scan: Scan) -> float:
+    stretches = _with_wander(scan)
+    if (weighed := stretches.weighed(0, stretches.n)) is None:
+        return 1.0
+    return stretches.evidence("stability", weighed.instability, stretches.n, 1).pvalue
+
+
+def candidates(scan: Scan, breaks: list[Break]) -> list[Break]:
+    """The likeliest changes within the segments, the likeliest first."""
+    stretches, found = scan.searched, []
+    for start, stop in scan.spans(breaks):
+        if weighed := stretches.weighed(start, stop):
+            rows = stop - start
+            for change in _distinct(weighed.odds.peaks(CANDIDATES), stretches.gap):
+                evidence = stretches.evidence("break", change.evidence, rows, stretches.share(rows))
+                found.append((evidence, change.shifted(start), (start, stop)))
+    found.sort(key=lambda each: (each[0].log_pvalue, -each[0].statistic))
+    best = []
+    for evidence, change, (start, stop) in found[:CANDIDATES]:
+        place = stretches.located(change, (start, stop), ((start, change.row), (change.row, stop)))
+        best.append(Break(among_all(place, scan.prepared.rows), evidence))
+    return best
+
+
+def gradual_changes(scan: Scan, breaks: list[Break]) -> list[Gradual]:
+    """In each segment that is unstable, the pieces of every aspect that probably moves."""
+    stretches, prepared, found = _with_wander(scan), scan.prepared, []
+    for start, stop in scan.spans(breaks):
+        weighed, rows = stretches.weighed(start, stop), stop - start
+        if weighed is None:
+            continue
+        evidence = stretches.evidence("stability", weighed.instability, rows, rows / stretches.n)
+        if evidence.pvalue > scan.settings.alpha:
+            continue
+        axes = stretches.series.at(start, stop).axes
+        residual = cap_gross_outliers(stretches.less_centre(start, stop))
+        for movement in (each for each in weighed.movements if each.evidence > 0):
+            moment, shape, _ = movement
+            for piece in straight_pieces(movement, residual, axes):
+                ends = [start + piece.start, start + piece.stop - 1]
+                change = piece.last - piece.first
+                if moment == "mean" and not shape:
+                    change += np.diff(prepared.unseen[ends])[0]
+                first, last = prepared.rows[ends].tolist()
+                found.append(Gradual(first, last + 1, moment, shape and shape.column, change))
+            if moment == "mean" and shape:
+                residual = less_moving_shape(residual, shape.at(axes))
+    return sorted(found, key=lambda each: each[:2])
+
+
+def _with_wander(scan: Scan) -> Stretches:
+    """Whatever the search took for noise, wander must be among the alternatives here."""
+    return scan.searched.asking(scan.settings._replace(dependence="auto"))
+
+
+def _distinct(changes: list[Change], gap: int) -> list[Change]:
+    return [c for k, c in enumerate(changes) if all(abs(c.row - d.row) >= gap for d in changes[:k])]
+
+
+def _jump(scan: Scan, sides: tuple[Span, Span], row: int, width: int) -> Jump:
+    """What was taken for movement during a gap may have been part of it, so adds to its error."""
+    if min(map(np.ptp, sides)) < 2:
+        return Jump(np.nan, np.nan)
+    values = _less_curve(scan.whole, sides, row)
+    size, error = jump(values, row - sides[0][0], width, scan.settings.dependence)
+    unseen = scan.prepared.unseen
+    return Jump(size, float(np.hypot(error, unseen[row] - unseen[row - 1])))
+
+
+def _less_curve(stretches: Stretches, sides: tuple[Span, Span], row: int) -> Array:
+    """y less the longer side's curve and, as far as it is clear, the other's change of shape.
+
+    A short segment cannot support a curve of its own. The shrinkage is James and Stein's.
+    """
+    (start, _), (_, stop) = sides
+    shorter, longer = sorted(sides, key=np.ptp)
+    values = stretches.series.y[start:stop] - stretches.centre(longer, start, stop)
+    parts = np.split(values, [row - start])
+    own, other = parts if shorter == sides[0] else parts[::-1]
+    if columns := stretches.series.basis.hats.shape[1]:
+        rows = (start, row) if shorter == sides[0] else (row, stop)
+        shape = stretches.centre(shorter, *rows) - stretches.centre(longer, *rows)
+        shape -= shape.mean()
+        noise = max(cap_gross_outliers(part).var() for part in (own - shape, other))
+        own -= shape * max(1 - _SHAPE_TERMS * columns * noise / (shape @ shape + 1e-100), 0)
+    return np.concatenate([cap_gross_outliers(part) for part in parts])

@@ -1,0 +1,68 @@
+"""The path over time of one aspect of a stretch, in units of y."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from nonparam_breaks._types import Array
+from nonparam_breaks._weigh.blocks import block_means, equal_edges, weighted_blocks
+from nonparam_breaks._weigh.pieces import Piece, pieces
+from nonparam_breaks._weigh.robust import standard, without_outliers
+from nonparam_breaks._weigh.splines import Basis
+from nonparam_breaks._weigh.stretch import Movement
+
+_BLOCKS = 150
+_LOCAL_ROWS = 21
+_LEAST_SIZE = 0.03  # As a share of the mean size. It keeps the logarithm of a still block finite.
+
+
+def straight_pieces(movement: Movement, residual: Array, axes: Basis) -> list[Piece]:
+    """For a shape, a height is the root mean square one, and positive if it rises with x."""
+    n, rows = len(residual), max(len(residual) // _BLOCKS, 1)
+    values = residual if movement.moment == "mean" else _deviations(residual)
+    if movement.shape:
+        # Less their moving means, neither takes up a change of level.
+        width, shape = max(n // 8, 40) | 1, movement.shape.at(axes)
+        terms = standard(shape - uniform_filter1d(shape, width))
+        values = (values - uniform_filter1d(values, width)) * _direction(shape, movement, axes)
+        return pieces(*_slopes(values, terms, max(rows, 4)))
+    if movement.moment == "mean":
+        return pieces(*_slopes(values, np.ones(n), rows))
+    # The noise in a size grows with it, but that in its logarithm does not.
+    sizes = block_means(values, edges := equal_edges(n, n // max(rows, 4)))
+    logs = np.log(sizes + _LEAST_SIZE * sizes.mean() + 1e-100)
+    found = []
+    for start, stop, first, last in pieces(logs, edges):
+        level = values[start:stop].mean() / np.exp(np.linspace(first, last)).mean()
+        found.append(Piece(start, stop, level * np.exp(first), level * np.exp(last)))
+    return found
+
+
+def less_moving_shape(residual: Array, shape: Array) -> Array:
+    """What one curve misses of a changing shape would pass for a change of spread."""
+    width = max(len(shape) // 8, 40) | 1
+    shape = shape - uniform_filter1d(shape, width)
+    cross, own = uniform_filter1d(shape * np.array([residual, shape]), width)
+    return residual - shape * cross / (own + 0.05)
+
+
+def _slopes(values: Array, terms: Array, rows: int) -> tuple[Array, Array]:
+    """In blocks of about so many rows, and the edges of those."""
+    sums, totals, edges = weighted_blocks(values * terms, terms * terms + 1e-9, rows)
+    return without_outliers(sums / totals, 2), edges
+
+
+def _deviations(residual: Array) -> Array:
+    """Sizes about the local level, scaled so that their mean is the standard deviation there."""
+    sizes = np.abs(residual - uniform_filter1d(residual, _LOCAL_ROWS))
+    local = np.sqrt(uniform_filter1d(sizes * sizes, 5 * _LOCAL_ROWS).clip(0))
+    return sizes * local.mean() / (sizes.mean() + 1e-100) / np.sqrt(1 - 1 / _LOCAL_ROWS)
+
+
+def _direction(shape: Array, movement: Movement, axes: Basis) -> float:
+    """1 if the shape is higher at high x than at low or, failing that, at both ends; else -1."""
+    assert movement.shape
+    x = standard(axes.places()[:, movement.shape.column])
+    slope, bend = shape @ x, shape @ standard(x * x)
+    return float(np.sign(slope if abs(slope) > abs(bend) / 2 else bend))

@@ -1,0 +1,150 @@
+"""The odds of one break at each place in a stretch, from the views of all its aspects."""
+
+from __future__ import annotations
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy.signal import find_peaks
+
+from nonparam_breaks._types import Array, Moment
+from nonparam_breaks._weigh.aspects import Aspect, View
+from nonparam_breaks._weigh.noise import log_sum
+from nonparam_breaks._weigh.own_curves import two_curves
+from nonparam_breaks._weigh.sets import TEMPER
+
+_PLACES = 1024
+_NEVER = -30.0
+_COINCIDENCE = 12.0  # Once one aspect changes at a row, the odds of each other grow by this.
+_BESIDE_LEVEL = 4.0  # Times the odds of the other aspects, at a known row.
+_PROMINENT = 2.0  # A peak of the log odds stands this far above the way to any higher one.
+
+
+class Change(NamedTuple):
+    """Its middle row with a 95% interval, the rows that it takes, and its log Bayes factor.
+
+    It was seen in the `moment`, and in blocks of `block` rows.
+    """
+
+    row: int
+    low: int
+    high: int
+    width: int
+    evidence: float
+    block: int
+    moment: Moment
+
+    def shifted(self, rows: int) -> Change:
+        return self._replace(row=self.row + rows, low=self.low + rows, high=self.high + rows)
+
+
+class _Seen(NamedTuple):
+    """In one view: the log odds at each place, and the likeliest width at each of its `edges`."""
+
+    odds: Array
+    edges: Array
+    widths: Array
+    block: int
+
+
+class Odds:
+    """For n rows, of which a segment has at least `gap`. `profile` has the log odds at `places`."""
+
+    def __init__(self, aspects: list[Aspect], n: int, gap: int) -> None:
+        places = np.arange(n + 1)
+        if n > _PLACES:
+            edges = (view.channel.edges for aspect in aspects for view in aspect.views)
+            places = np.sort(np.concatenate([np.arange(_PLACES) * n // _PLACES, *edges]))
+            places = places[np.append(True, places[1:] > places[:-1])]
+        self._n, self._gap, self.places = n, gap, places
+        self._moments = [aspect.moment for aspect in aspects]
+        self._is_level = np.array([a.moment == "mean" and not a.shape for a in aspects])
+        self._views = [[_seen(view, places) for view in aspect.views] for aspect in aspects]
+        self._each = np.array([_total(np.array([v.odds for v in own])) for own in self._views])
+        self.profile = any_of(self._each)
+        halfway = np.concatenate([[0], places[1:] + places[:-1], [2 * n]])
+        self._spans = np.log(np.diff(halfway) / (2 * n))
+        self._logs = logs = self.profile + self._spans
+        self._inner = (places >= gap) & (places <= n - gap)
+        for away in (places, n - places):  # Wild rows at an end are outliers, not a break.
+            logs[self._inner & (away < 3 * gap)] -= np.logaddexp(0, log_sum(logs[away < gap]))
+
+    def likeliest(self, among: slice = slice(None)) -> Change:
+        """The one change `among` these places. Its evidence is the sum over them."""
+        n, places, each = self._n, self.places[among], self._each[:, among]
+        logs, spans = self._logs[among], self._spans[among]
+        k = _posterior_points(places, TEMPER * (logs - spans) + spans, n)[1]
+        changed = each[:, k] >= min(each[:, k].max(), 0)
+        low, k, high = _posterior_points(places, TEMPER * any_of(each[changed]) + spans, n)
+        row = min(max(int(places[k]), self._gap), n - self._gap)
+        width, block, moment = self._kind(k + (among.start or 0))
+        return Change(
+            row=row,
+            low=max(int(places[low]), 1),
+            high=min(int(places[high]), n - 1),
+            width=self._fitting(width, row),
+            evidence=float(log_sum(logs[self._inner[among]])),
+            block=block,
+            moment=moment,
+        )
+
+    def peaks(self, count: int) -> list[Change]:
+        """The likeliest few changes. Each has the places from one trough to the next."""
+        logs = np.where(self._inner, self._logs - self._spans, 2 * _NEVER)
+        peaks = find_peaks(logs, prominence=_PROMINENT, distance=self._gap)[0]
+        troughs = [a + 1 + int(logs[a + 1 : b].argmin()) for a, b in pairwise(peaks)]
+        basins = [slice(*ends) for ends in pairwise([0, *troughs, len(logs)])]
+        basins.sort(key=lambda among: -float(log_sum(logs[among] + self._spans[among])))
+        return [self.likeliest(among) for among in basins[:count]]
+
+    def at(self, row: int, amid_wander: bool) -> Change:
+        """A change at a row that was named beforehand, so that there is no sum over places.
+
+        A threshold that allows for faint wander in the level is needlessly high for the rest.
+        """
+        width, block, moment = self._kind(int(np.abs(self.places - row).argmin()))
+        each = self._each + amid_wander * np.log(_BESIDE_LEVEL) * ~self._is_level[:, None]
+        evidence = float(np.interp(row, self.places, any_of(each)))
+        return Change(row, row, row, self._fitting(width, row), evidence, block, moment)
+
+    def _fitting(self, width: int, row: int) -> int:
+        return max(min(width, 2 * min(row, self._n - row) - 3), 1)
+
+    def _kind(self, k: int) -> tuple[int, int, Moment]:
+        """The width, block and moment of a change at the k-th place."""
+        width, block, moments = 1, 1, set()
+        for j in np.flatnonzero(self._each[:, k] >= min(self._each[:, k].max(), 1)):
+            view = max(self._views[j], key=lambda seen: seen.odds[k])
+            blocks = int(view.widths[np.abs(view.edges - self.places[k]).argmin()])
+            width, block = max(width, 1 + (blocks - 1) * view.block), max(block, view.block)
+            moments.add(self._moments[j])
+        return width, block, "both" if len(moments) > 1 else moments.pop()
+
+
+def any_of(odds: Array, coincidence: float = _COINCIDENCE) -> Array:
+    """The log odds that at least one thing changes, from those of each: (Π (1 + κ B) - 1) / κ."""
+    total = np.logaddexp(0, odds + np.log(coincidence)).sum(axis=0)
+    return total + np.log(-np.expm1(-total) / coincidence)
+
+
+def _total(logs: Array) -> Array:
+    return log_sum(logs, axis=0) if len(logs) > 1 else logs[0]
+
+
+def _seen(view: View, places: Array) -> _Seen:
+    channel, curves = view.channel, view.curves
+    factors = channel.one_change() if curves is None else two_curves(channel, curves)[None]
+    total = np.interp(places, channel.edges, np.maximum(_total(factors), _NEVER), _NEVER, _NEVER)
+    widths = channel.changes.widths[factors.argmax(axis=0)]
+    return _Seen(np.log(view.odds) + total, channel.edges, widths, channel.block)
+
+
+def _posterior_points(places: Array, logs: Array, n: int) -> tuple[int, int, int]:
+    """Indices of the ends of the 95% interval and, between them, of the median of the main mode."""
+    total = np.exp(np.maximum(logs - logs.max(), -40)).cumsum()
+    low, high = total.searchsorted(total[-1] * np.array([0.025, 0.975]))
+    reach = max(n // 40, 2)
+    below, above = (np.interp(places + shift, places, total) for shift in (-reach - 1, reach))
+    peak = (above - below).argmax()
+    return int(low), int(total.searchsorted((below[peak] + above[peak]) / 2)), int(high)

@@ -1,0 +1,128 @@
+"""What the curve leaves over time, with everything that the fit found in it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.ndimage import uniform_filter1d
+
+from nonparam_breaks._describe.wording import number, p_equals, printed_labels
+from nonparam_breaks._smoothing.fit import cap_gross_outliers
+from nonparam_breaks._types import Array
+from nonparam_breaks._weigh.robust import winsorised
+from nonparam_breaks.plots._display import BREAK_COLOUR, DATA_COLOUR, Display, plain
+from nonparam_breaks.plots._time_axis import Labels, mark_breaks, time_axis
+
+_MAX_DOTS = 1500
+_DRIFT_COLOUR, _GRADUAL_COLOUR, _CANDIDATE_COLOUR = "#e08a1e", "#1e7d4f", "0.35"
+_WORTH_SHOWING = 0.5  # The p-value of a candidate, other than the best one of a fit with no break.
+
+
+class ResidualsDisplay(Display):
+    """y less its curve over time, with the breaks, the gradual changes and the candidates.
+
+    The curve is one for all rows, the average of the segments' own, so a break shows as a change
+    of level or of spread. The level slopes where a break took several rows. A gradual change of
+    spread or of shape is a bar along the bottom. In a long series each dot is the mean of a run
+    of rows.
+    """
+
+    _figure_size = (9.0, 3.9)
+
+    def _draw(self, ax: Any) -> None:
+        findings, self._rows = self._findings, self._sample.complete_rows()
+        self._times = time_axis(ax, self._sample)
+        self._residual = _common_residual(findings, self._rows)
+        run = _run_length(self._sample.times, len(self._rows))
+        self._draw_segments(ax, run)
+        self._draw_gradual(ax)
+        self._draw_candidates(ax, mark_breaks(ax, self._times, findings))
+        means = f"\nmeans of {run:,} rows" if run > 1 else ""
+        curve = "its curve" if self._sample.columns else "its mean"
+        ax.set_ylabel(plain(f"{self._sample.y_name} less {curve}{means}"))
+        entries = dict(zip(*ax.get_legend_handles_labels()[::-1], strict=True))
+        place = {"loc": "upper right", "bbox_to_anchor": (1, -0.12), "borderaxespad": 0}
+        ax.legend(entries.values(), entries, fontsize="small", ncols=5, frameon=False, **place)
+
+    def _between(self, start: int, stop: int) -> tuple[Array, Array]:
+        """The complete rows in a range, and their residuals."""
+        side = slice(*self._rows.searchsorted([start, stop]))
+        return self._rows[side], cap_gross_outliers(self._residual[side])
+
+    def _draw_segments(self, ax: Any, run: int) -> None:
+        findings, times, limits, corner = self._findings, self._times, [], (None, 0.0)
+        size = np.clip(2000 * run / len(self._rows), 5, 18)
+        halves = np.nan_to_num([0, *findings.breaks["duration"], 0]).astype(int) // 2
+        for k, (start, stop) in enumerate(findings.segments()):
+            rows, values = self._between(start, stop)
+            starts = np.arange(0, len(values), max(min(run, len(values) // 4), 1))
+            sizes = np.diff(starts, append=len(values))
+            dots, middles = (
+                np.add.reduceat(values, starts) / sizes,
+                times[rows[starts + sizes // 2]],
+            )
+            inset = np.minimum(halves[k : k + 2], (stop - start) // 2)
+            ends = times[[start + inset[0], min(stop - inset[1], len(times) - 1)]]
+            level, spread = values.mean(), dots.std()
+            ax.scatter(middles, dots, s=size, color=DATA_COLOUR, alpha=0.5, linewidths=0)
+            ax.fill_between(ends, level - spread, level + spread, color="0.5", alpha=0.15, lw=0)
+            ax.plot(ends, [level] * 2, color="0.1", label="level ± 1 sd")
+            if findings.answers.drift > 0:
+                slow = uniform_filter1d(winsorised(dots), max(len(self._rows) // (25 * run), 3))
+                ax.plot(middles, slow, color=_DRIFT_COLOUR, linewidth=0.8, label="drift")
+            if halves[k]:
+                ramp = zip(corner, (ends[0], level), strict=True)
+                ax.plot(*ramp, color=BREAK_COLOUR, linewidth=2.5, label="duration")
+            corner = ends[1], level
+            limits += np.quantile(dots, [0.005, 0.995]).tolist()
+        if span := np.ptp(limits):
+            ax.set_ylim(min(limits) - 0.2 * span, max(limits) + 0.3 * span)
+
+    def _draw_gradual(self, ax: Any) -> None:
+        lanes: dict[str, int] = {}
+        style = {"color": _GRADUAL_COLOUR, "linewidth": 2, "label": "gradual change"}
+        for start, stop, moment, along, change in zip(
+            *self._findings.answers.gradual.values(), strict=True
+        ):
+            ends = self._times[[start, stop - 1]]
+            if moment == "mean" and along is None:
+                rows, values = self._between(start, stop)
+                first = values.mean() - change * (rows.mean() - start) / (stop - start)
+                ax.plot(ends, [first, first + change], **style)
+                continue
+            name = "sd" if along is None else f"{'sd ' * (moment != 'mean')}shape in {along}"
+            height = 0.02 + 0.06 * lanes.setdefault(name, len(lanes))
+            place = {"transform": ax.get_xaxis_transform()}
+            ax.plot(ends, [height] * 2, "|-", **style, **place)
+            text, left = plain(f" {name} {number(change, 2, '+')}"), ax.convert_xunits(ends[0])
+            ax.text(left, height + 0.012, text, color=_GRADUAL_COLOUR, fontsize="x-small", **place)
+
+    def _draw_candidates(self, ax: Any, labels: Labels) -> None:
+        candidates, alone = self._findings.answers.candidates, len(self._findings.curves) == 1
+        names = printed_labels(self._sample.index[candidates["position"]])
+        for k, (row, p) in enumerate(
+            zip(candidates["position"], candidates["pvalue"], strict=True)
+        ):
+            if p < _WORTH_SHOWING or (alone and not k):
+                ax.axvline(self._times[row], color=_CANDIDATE_COLOUR, ls=":", label="candidate")
+                labels.add(row, f"{names[k]}? {p_equals(p)}", _CANDIDATE_COLOUR)
+
+
+def _common_residual(findings: Any, rows: Array) -> Array:
+    """The longest few segments stand for all, each by its share of the rows."""
+    x, lengths = findings.sample.x[rows], np.diff(findings.segments()).ravel()
+    longest = np.argsort(-lengths)[:6]
+    curve = sum(lengths[k] * findings.mean(x, k) for k in longest) / lengths[longest].sum()
+    return findings.sample.y[rows] - curve
+
+
+def _run_length(times: pd.Index | None, n: int) -> int:
+    """Whole days, where that is near enough, so that a daily cycle does not scatter the dots."""
+    run = -(-n // _MAX_DOTS)
+    if run > 1 and isinstance(times, pd.DatetimeIndex):
+        a_day = int(np.median(np.unique(times.normalize(), return_counts=True)[1]))
+        if n // a_day >= 60:
+            return a_day * -(-run // a_day)
+    return run
