@@ -5,6 +5,7 @@ from nonparam_breaks._cpfind.bands import Band
 from nonparam_breaks._describe.cautions import ReliabilityWarning
 from nonparam_breaks._estimator import ConditionalMomentBreakDetector
 from nonparam_breaks._many import ManySeriesResult, detect_many
+from nonparam_breaks._monitor.estimator import BreakMonitor
 from nonparam_breaks._split_tests import (
     BreakTestResult,
     JointTestResult,
@@ -19,6 +20,7 @@ __version__ = "0.3.0"
 
 __all__ = [
     "Band",
+    "BreakMonitor",
     "BreakTestResult",
     "ConditionalMomentBreakDetector",
     "JointTestResult",

@@ -2,30 +2,26 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import clone
-from sktime.detection.base import BaseDetector
-from sktime.utils.deep_equals import deep_equals
 
-from nonparam_breaks._describe.cautions import ReliabilityWarning, warn
+from nonparam_breaks._describe.cautions import warn
 from nonparam_breaks._describe.findings import Findings, findings_of
-from nonparam_breaks._describe.labelling import positional_labels
 from nonparam_breaks._describe.updates import extended, unreported
 from nonparam_breaks._estimator import ConditionalMomentBreakDetector, fit_quietly
 from nonparam_breaks._input.columns import doubts_about_positions
 from nonparam_breaks._input.parameters import as_lags
-from nonparam_breaks._input.response_column import as_frame, parted
+from nonparam_breaks._input.response_column import parted
+from nonparam_breaks._sktime_base import Adapter, points, warn_of_a_response
 from nonparam_breaks._types import Array
 
 __all__ = ["SktimeBreakDetector"]
 
 
-class SktimeBreakDetector(BaseDetector):
+class SktimeBreakDetector(Adapter):
     """An sktime change point detector, usually made by ``to_sktime()``.
 
     It detects anew on each ``predict``. Each change point is the position of the
@@ -57,16 +53,7 @@ class SktimeBreakDetector(BaseDetector):
     0    150
     """
 
-    _tags: ClassVar[dict[str, Any]] = {
-        "authors": "nonparam_breaks developers",
-        "maintainers": "nonparam_breaks developers",
-        "task": "change_point_detection",
-        "learning_type": "unsupervised",
-        "capability:multivariate": True,
-        "capability:update": True,
-        "fit_is_empty": False,
-    }
-
+    _default = ConditionalMomentBreakDetector
     _reported: list[tuple[int, int]]  # The intervals of the breaks that the caller has heard of.
 
     def __init__(
@@ -79,19 +66,10 @@ class SktimeBreakDetector(BaseDetector):
         self.response = response
         self.lags = lags
         super().__init__()
-        omits = getattr(estimator, "nan_policy", None) == "omit"
-        self.set_tags(**{"capability:missing_values": omits})
-
-    def fit(self, X: Any, y: Any = None) -> SktimeBreakDetector:
-        """Fit `estimator_`. As in all of sktime, `y` is known events and not the response."""
-        _warn_of_a_response(X, y)
-        super().fit(X)
-        del self._X, self._y  # `estimator_` holds the rows, in a form that stores well.
-        return self
 
     def fit_predict(self, X: Any, y: Any = None) -> pd.DataFrame:
         """Fit, and return the change points, in a column ``ilocs``."""
-        return _points(_cautioned(self.fit(X, y).estimator_).change_points_)
+        return points(_cautioned(self.fit(X, y).estimator_).change_points_)
 
     def update(self, X: Any, y: Any = None) -> SktimeBreakDetector:
         """Refit `estimator_` on the earlier rows and these, which replace any that they repeat."""
@@ -107,7 +85,7 @@ class SktimeBreakDetector(BaseDetector):
         arrived, findings = self._extend(X, y), findings_of(_cautioned(self.estimator_))
         new = unreported(findings.breaks, self._reported)
         self._reported = self._reported + [_intervals(findings)[k] for k in new]
-        return _points(np.unique(arrived.searchsorted(findings.breaks["position"][new])))
+        return points(np.unique(arrived.searchsorted(findings.breaks["position"][new])))
 
     def predict_scores(self, X: Any) -> pd.DataFrame:
         """Return -log10 of each change point's p-value, in a column ``scores``."""
@@ -123,59 +101,11 @@ class SktimeBreakDetector(BaseDetector):
         )
         return pd.DataFrame({"scores": profile[spans]}, index=self._check_X(X).index)
 
-    def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """Return the parameters. Those of the default detector are nested like any other's."""
-        nested = self._detector().get_params() if deep and self.estimator is None else {}
-        return super().get_params(deep) | {f"estimator__{k}": v for k, v in nested.items()}
-
-    def set_params(self, **params: Any) -> SktimeBreakDetector:
-        """Set the parameters, as in ``set_params(estimator__bandwidth=0.5)``."""
-        if params.get("estimator", self.estimator) is None:
-            defaults = {f"estimator__{k}": v for k, v in self._detector().get_params().items()}
-            params = {k: v for k, v in params.items() if k not in defaults or v is not defaults[k]}
-            if any(name.startswith("estimator__") for name in params):
-                params["estimator"] = ConditionalMomentBreakDetector()
-        return super().set_params(**params).reset()
-
-    def predict_points(self, X: Any) -> pd.DataFrame:
-        """Return the change points, in a column ``ilocs``."""
-        return self.predict(X)
-
-    def predict_segments(self, X: Any) -> pd.DataFrame:
-        """Return the segments as left-closed intervals; with no break there is one."""
-        edges = [0, *self.predict(X)["ilocs"], len(X)]
-        segments = pd.IntervalIndex.from_breaks(edges, closed="left")
-        return pd.DataFrame({"ilocs": segments, "labels": np.arange(len(segments))})
-
-    def transform(self, X: Any) -> pd.DataFrame:
-        """Return the segment of each row, in a column ``labels``, with the index of `X`."""
-        return self._labels(self.predict(X), X)
-
-    def fit_transform(self, X: Any, y: Any = None) -> pd.DataFrame:
-        """Fit, then transform."""
-        return self._labels(self.fit_predict(X, y), X)
-
     @classmethod
     def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:
         """Return settings for sktime's own checks."""
         paper = ConditionalMomentBreakDetector(method="cpfind", min_segment_length=10)
         return [{"response": 0}, {"estimator": paper, "response": -1, "lags": 2}]
-
-    def __eq__(self, other: object) -> bool:
-        """By their settings. scikit-learn's estimators are equal only to themselves."""
-        if not isinstance(other, SktimeBreakDetector):
-            return False
-        mine, theirs = ({**each.get_params(), "estimator": None} for each in (self, other))
-        return bool(deep_equals(mine, theirs))
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """Versions of sktime differ in where they record that a detector is fitted."""
-        self.__dict__.update(state)
-        self._is_fitted = bool(state.get("_is_fitted")) or state.get("_state") == "fitted"
-
-    def _check_X(self, X: Any) -> pd.DataFrame:
-        """sktime's check refuses lists and text columns, and its errors give no remedy."""
-        return as_frame(X)
 
     def _fit(self, X: pd.DataFrame) -> SktimeBreakDetector:
         self.estimator_ = self._fitted(X)[0]
@@ -183,7 +113,7 @@ class SktimeBreakDetector(BaseDetector):
         return self
 
     def _predict(self, X: pd.DataFrame) -> pd.DataFrame:
-        return _points(self._detected(X).breaks["position"])
+        return points(self._detected(X).breaks["position"])
 
     def _detected(self, X: Any) -> Findings:
         self.check_is_fitted()
@@ -192,7 +122,7 @@ class SktimeBreakDetector(BaseDetector):
     def _extend(self, X: Any, y: Any) -> Array:
         """Refit with these rows too, and return their positions among all."""
         self.check_is_fitted()
-        _warn_of_a_response(X, y)
+        warn_of_a_response(X, y)
         # An adapter stored in format 1 remembers no rows.
         self._reported = getattr(self, "_reported", [])
         self.estimator_, arrived = self._fitted(self._check_X(X), getattr(self, "estimator_", None))
@@ -218,17 +148,6 @@ class SktimeBreakDetector(BaseDetector):
         fit_quietly(detector, X if X.shape[1] else None, y, lags if parts.is_lone else ())
         return detector, arrived
 
-    def _labels(self, points: pd.DataFrame, X: Any) -> pd.DataFrame:
-        labels = positional_labels(points["ilocs"].to_numpy(), len(X))
-        return pd.DataFrame({"labels": labels}, index=self._check_X(X).index)
-
-    def _detector(self) -> ConditionalMomentBreakDetector:
-        return ConditionalMomentBreakDetector() if self.estimator is None else clone(self.estimator)
-
-
-def _points(positions: Array) -> pd.DataFrame:
-    return pd.DataFrame({"ilocs": np.array(positions, dtype=np.int64)})
-
 
 def _intervals(findings: Findings) -> list[tuple[int, int]]:
     low, high = (findings.breaks[end].tolist() for end in ("ci_low", "ci_high"))
@@ -238,13 +157,3 @@ def _intervals(findings: Findings) -> list[tuple[int, int]]:
 def _cautioned(detector: ConditionalMomentBreakDetector) -> ConditionalMomentBreakDetector:
     warn(findings_of(detector).cautions, stacklevel=3)
     return detector
-
-
-def _warn_of_a_response(X: Any, y: Any) -> None:
-    if y is not None and "ilocs" not in getattr(y, "columns", ()) and len(y) == len(X):
-        warnings.warn(
-            "In sktime y means known events, and it is ignored. To condition a response on X, "
-            "make it a column of X and name it: to_sktime(response='name').",
-            ReliabilityWarning,
-            stacklevel=3,
-        )

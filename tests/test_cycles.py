@@ -4,7 +4,16 @@ import numpy as np
 import pandas as pd
 from series import after, ar, fit
 
-from nonparam_breaks._prepare.cycles import Clock, phase_effects, seasons
+from nonparam_breaks._prepare.cycles import Clock, phase_cycles, seasons, year_at
+
+
+def phase_effects(y, clock):
+    return sum((cycle.at(clock) for cycle in phase_cycles(y, clock)), np.zeros(len(y)))
+
+
+def yearly(y, clock):
+    sizes = seasons(y, clock, np.zeros(len(y)), np.zeros((len(y), 0)))
+    return year_at(sizes, clock.days) + np.zeros(len(y))
 
 
 def days_of(dates):
@@ -36,15 +45,15 @@ def test_the_year_needs_two_of_them():
     rng, days = np.random.default_rng(0), pd.date_range("2020", periods=1500)
     year = 2 * np.sin(2 * np.pi * np.arange(1500) / 365.25)
     y = year + rng.normal(size=1500)
-    assert np.std(seasons(y, days_of(days), []) - year) < 0.25
-    assert not seasons(y[:600], days_of(days[:600]), []).any()
+    assert np.std(yearly(y, days_of(days)) - year) < 0.25
+    assert not yearly(y[:600], days_of(days[:600])).any()
     apart = np.r_[:300, 1000:1300]
-    assert not seasons(y[apart], days_of(days[apart]), []).any()
+    assert not yearly(y[apart], days_of(days[apart])).any()
 
 
 def test_steps_that_come_each_year_are_no_season():
     rng, days = np.random.default_rng(0), pd.date_range("2020", periods=1000)
     summer = 1.0 * (np.arange(-90, 910) % 365 < 210)
     y = pd.Series(summer + 0.25 * rng.normal(size=1000), days)
-    assert np.std(seasons(y.to_numpy(), days_of(days), [])) < 0.05
+    assert np.std(yearly(y.to_numpy(), days_of(days))) < 0.05
     assert list(fit(None, y).change_points_) == list(np.flatnonzero(np.diff(summer)) + 1)

@@ -35,7 +35,7 @@ def about(
     x, y = regimes.x[:, : len(sample.columns)], regimes.y
     if not tested:
         return [_too_short(len(y), settings)]
-    notes = _poor_covariates(x, y, sample) + _poor_overlap(x, sample.x_names)
+    notes = poor_covariates(x, y, sample) + _poor_overlap(x, sample.x_names)
     if regimes.sentinels.any():
         value = sample.y[sample.complete_rows()[regimes.sentinels.argmax()]]
         notes.append(
@@ -51,7 +51,7 @@ def about(
     return notes
 
 
-def _poor_covariates(x: Array, y: Array, sample: Sample) -> list[str]:
+def poor_covariates(x: Array, y: Array, sample: Sample) -> list[str]:
     for column, name in zip(x.T, sample.x_names, strict=True):
         copies = (np.allclose(sign * column[:100], y[:100], 1e-5, 1e-5) for sign in (1, -1))
         if any(copies) and np.ptp(y) and np.allclose(abs(column), abs(y), 1e-5, 1e-5):

@@ -17,9 +17,10 @@ _CURVES = {"mean": "mean", "variance": "standard deviation"}
 
 def verdict(findings: Findings) -> str:
     """Stable, changed at these dates, or changing gradually."""
-    subject, breaks, answers = _subject(findings), findings.breaks, findings.answers
+    sample, breaks, answers = findings.sample, findings.breaks, findings.answers
+    what = subject(sample.y_name, sample.x_names, findings.moment)
     if not len(findings.tests["pvalue"]):
-        return f"There are too few rows to tell whether {subject} changed."
+        return f"There are too few rows to tell whether {what} changed."
     dates = np.array(_places(findings, breaks["position"]), dtype=object)
     unclear = breaks["known"] & (breaks["pvalue"] > findings.alpha)
     clauses = [f"changed {_when([*dates[~unclear]])}"] if not unclear.all() else []
@@ -30,15 +31,15 @@ def verdict(findings: Findings) -> str:
         clauses.append(f"is {also}" if clauses else f"is {also}, with no abrupt break")
     joint = ", but " if unclear.any() else ", and "
     text = joint.join(clauses[:2]) + "".join(f", and {clause}" for clause in clauses[2:])
-    return f"{subject[0].upper()}{subject[1:]} {text or _without_dates(findings)}."
+    return f"{what[0].upper()}{what[1:]} {text or _without_dates(findings)}."
 
 
-def _subject(findings: Findings) -> str:
-    y, names = findings.sample.y_name, findings.sample.x_names
+def subject(y: str, names: list[str], moment: str) -> str:
+    """What is watched."""
     x = listed(names) if len(names) <= 3 else f"its {len(names)} covariates"
-    if findings.moment == "both":
+    if moment == "both":
         return f"the relation of {y} to {x}" if names else f"the series {y}"
-    return f"the {_CURVES[findings.moment]} of {y}" + (f" given {x}" if names else "")
+    return f"the {_CURVES[moment]} of {y}" + (f" given {x}" if names else "")
 
 
 def _places(findings: Findings, rows: Any) -> list[str]:
@@ -67,22 +68,22 @@ def _without_dates(findings: Findings) -> str:
 def about_change(time: str, change: Change, findings: Findings, k: int) -> str:
     """Of one curve at the k-th break."""
     sample, breaks = findings.sample, findings.breaks
-    subject = f"{time}: the {_CURVES[change.moment]} of {sample.y_name}"
+    what = f"{time}: the {_CURVES[change.moment]} of {sample.y_name}"
     share = "" if np.isnan(change.share) else f"{number(100 * change.share, 2, '+')}%; "
     size = f"({share}{_interval(change.low, change.high)})"
     if breaks["known"][k] and breaks["pvalue"][k] > findings.alpha:
         return (
-            f"{subject} moved by {number(change.average, sign='+')} {size}, which may be chance "
+            f"{what} moved by {number(change.average, sign='+')} {size}, which may be chance "
             f"({p_equals(breaks['pvalue'][k])})."
         )
     if change.along is not None and abs(change.average) < change.typical / 2 and not change.net:
         parts = [
-            f"{subject} changed shape, most along {change.along}, typically by "
+            f"{what} changed shape, most along {change.along}, typically by "
             f"{number(change.typical)} either way. On average it moved by "
             f"{number(change.average, sign='+')} {size}."
         ]
     else:
-        parts = [f"{subject} {_moved(change.average)} {size}."]
+        parts = [f"{what} {_moved(change.average)} {size}."]
         if len(sample.x_names) > 1:
             along = f"most along {change.along}" if change.along else "alike along every covariate"
             parts.append(f"The curve changed {along}.")

@@ -61,7 +61,7 @@ def from_plain(state: dict[str, Any]) -> Findings:
 def check_version(version: int) -> None:
     if version > FORMAT_VERSION:
         raise ValueError(
-            f"This detector was stored in format {version}, but the installed nonparam_breaks "
+            f"This estimator was stored in format {version}, but the installed nonparam_breaks "
             f"reads formats up to {FORMAT_VERSION}. Upgrade nonparam_breaks."
         )
 

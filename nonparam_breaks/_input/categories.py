@@ -15,13 +15,14 @@ from nonparam_breaks._input.date_text import parse_dates
 from nonparam_breaks._types import Array
 
 Label = str | float
+_MOST_LABELS = 10_000
 ABOUT_DATES = (
     "Make a date column the index, with set_index, which also suits a pipeline. For a detector on "
     "its own, naming it in time= is enough."
 )
 
 
-def ordered_categories(column: Any, y: Array, subject: str) -> list[Label] | None:
+def ordered_categories(column: Any, y: Array, subject: str, few: int) -> list[Label] | None:
     """None for a column that is to be read as numbers."""
     coded = isinstance(column.dtype, pd.CategoricalDtype)
     if not coded and column.dtype.kind not in "OUST":
@@ -37,7 +38,7 @@ def ordered_categories(column: Any, y: Array, subject: str) -> list[Label] | Non
             f"{subject} holds dates. {ABOUT_DATES} Or leave it out by listing the columns to use "
             "in covariates=."
         )
-    if len(found) > max((codes >= 0).sum() / 2, 1):
+    if len(found) > max((codes >= 0).sum() / 2, few):
         if all(isinstance(label, Real) for label in found):
             return None
         raise ValueError(
@@ -49,6 +50,12 @@ def ordered_categories(column: Any, y: Array, subject: str) -> list[Label] | Non
     return list(
         dict.fromkeys(_label(found[k]) for k in np.argsort(typical.to_numpy(), kind="stable"))
     )
+
+
+def with_new_labels(column: Any, categories: list[Label]) -> list[Label]:
+    """Those that have not come before are added, up to a limit. Later ones count as a known one."""
+    found = dict.fromkeys([*categories, *map(_label, _factorised(column)[1])])
+    return list(found)[:_MOST_LABELS]
 
 
 def category_codes(column: Any, categories: list[Label]) -> Array:

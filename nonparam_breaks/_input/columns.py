@@ -29,6 +29,8 @@ def as_table(X: Any) -> Any:
         if 0 in X.shape:
             raise ValueError(f"X has shape {X.shape}: it needs at least one row and one column.")
         return X
+    if type(X) is np.ndarray and X.ndim == 2 and X.size and X.dtype.kind in "biuf":
+        return X  # As below, but without the cost, which a single row would feel.
     if isinstance(X, np.ma.MaskedArray):
         X = np.ma.filled(X.astype(float), np.nan)
     if isinstance(X, list | tuple):

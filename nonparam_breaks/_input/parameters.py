@@ -72,6 +72,10 @@ _RULES: dict[str, _Rule] = {
         lambda v: _is_word(v, "auto") or (is_integer(v) and v >= 2) or as_days(v) > 0,
         "'auto', an integer of at least 2, or a duration in days or less, such as '30D' or '12h'",
     ),
+    "run_length": (
+        lambda v: _is_between(v, 1, np.inf) or as_days(v) > 0,
+        "a number of rows above 1, or a duration in days or less, such as '3650D'",
+    ),
     "max_breaks": (lambda v: v is None or (is_integer(v) and v >= 0), "None or a count"),
     "min_change": (
         lambda v: _is_between(v, -1, np.inf) and v >= 0,

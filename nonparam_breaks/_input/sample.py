@@ -69,11 +69,13 @@ class Sample:
     def read_alike(self, table: Any, nan_policy: str) -> Array:
         """The same columns of other rows, with the same codes."""
         index = getattr(table, "index", None)
-        return _read_x(table, self.columns, self.categories, nan_policy, index)
+        return read_x(table, self.columns, self.categories, nan_policy, index)
 
 
-def read_sample(table: Any, y: Any, covariates: Any, nan_policy: str, time: Any = None) -> Sample:
-    """With no `table`, y is a lone series."""
+def read_sample(
+    table: Any, y: Any, covariates: Any, nan_policy: str, time: Any = None, few: int = 1
+) -> Sample:
+    """With no `table`, y is a lone series. So `few` labels are categories, even if all differ."""
     values, y_name = read_response(y, None if table is None else table.shape[0])
     if table is None:
         if time is not None or np.size(covariates if covariates is not None else []):
@@ -96,9 +98,9 @@ def read_sample(table: Any, y: Any, covariates: Any, nan_policy: str, time: Any 
     categories = {
         k: found
         for k, j in enumerate(columns)
-        if (found := ordered_categories(column_at(table, j), values, _subject(labels[j])))
+        if (found := ordered_categories(column_at(table, j), values, _subject(labels[j]), few))
     }
-    x = _read_x(table, columns, categories, nan_policy, index)
+    x = read_x(table, columns, categories, nan_policy, index)
     if nan_policy == "raise":
         require_finite(values, "y" if y_name == "y" else f"y ({y_name!r})", index)
     rows = _complete(x, values)
@@ -124,12 +126,12 @@ def require_finite(values: Array, subject: str, index: Any) -> None:
         kind = "a missing value (NaN)" if np.isnan(values[row]) else "an infinite value (inf)"
         label = "" if index is None or str(index[row]) == str(row) else f" ({index[row]})"
         raise ValueError(
-            f"{subject} has {kind}, first at row {row}{label}. Fill or drop such rows, or let "
-            'the detector skip them with nan_policy="omit".'
+            f"{subject} has {kind}, first at row {row}{label}. Fill or drop such rows, or "
+            'skip them with nan_policy="omit".'
         )
 
 
-def _read_x(
+def read_x(
     table: Any, columns: list[int], categories: dict[int, list[Label]], nan_policy: str, index: Any
 ) -> Array:
     """A fresh array, with each column contiguous."""

@@ -36,32 +36,68 @@ class Clock(NamedTuple):
         return Clock(self.rows[rows], None if self.days is None else self.days[rows])
 
 
-def phase_effects(residual: Array, clock: Clock) -> Array:
-    """The sum of the clear cycles that have a level of their own at each phase."""
-    total = np.zeros(len(residual))
-    for phase, span in _calendar_phases(clock):
-        total += _effect(residual - total, phase, span)
+class Cycle(NamedTuple):
+    """A level for each phase of a `period`, in the calendar or in rows. A day has `slots`."""
+
+    period: str | int
+    slots: int = 1
+    levels: Array = np.zeros(1)
+
+    def phase(self, clock: Clock) -> Array:
+        if isinstance(self.period, int) or clock.days is None:
+            return clock.rows % self.period
+        if self.period == "year":
+            return clock.days.astype("datetime64[D]").astype("datetime64[M]").astype(np.int64) % 12
+        ticks = np.floor(clock.days * self.slots + 1e-6).astype(np.int64)
+        return ticks % (self.slots * (7 if self.period == "week" else 1))
+
+    def at(self, clock: Clock) -> Array:
+        """A phase that was never seen has the level 0."""
+        return self.levels.take(self.phase(clock), mode="clip")
+
+
+def phase_cycles(residual: Array, clock: Clock) -> list[Cycle]:
+    """The clear cycles that have a level of their own at each phase."""
+    found: list[Cycle] = []
+
+    def try_cycle(cycle: Cycle, span: int) -> None:
+        nonlocal residual
+        if (levels := _levels(residual, cycle.phase(clock), span)).any():
+            found.append(cycle._replace(levels=np.append(levels, 0)))
+            residual = residual - found[-1].at(clock)
+
+    for cycle, span in _calendar_cycles(clock):
+        try_cycle(cycle, span)
     for _ in range(2):
-        if not (period := _likeliest_period(residual - total, clock.rows)):
+        if not (period := _likeliest_period(residual, clock.rows)):
             break
-        total += _effect(residual - total, clock.rows % period, period)
-    return total
+        try_cycle(Cycle(period), period)
+    return found
 
 
-def seasons(residual: Array, clock: Clock, regressors: list[Array]) -> Array:
-    """The clear harmonics of the year, fitted beside `regressors` and beside any clear steps."""
-    n, days = len(residual), clock.days
-    if days is None or not 0 < _spacing(days) < 28:
-        return np.zeros(n)
-    if np.minimum(np.diff(days), _YEAR / 4).sum() < 2 * 363:  # A long gap shows no year.
-        return np.zeros(n)
-    edges = np.arange(min(n, 1024) + 1) * n // min(n, 1024)
+def year_at(sizes: Array, days: Array | None) -> Array | float:
+    """The yearly cycle that `seasons` found."""
+    return np.tensordot(sizes, _waves(days), 2) if days is not None and sizes.any() else 0.0
+
+
+def _waves(days: Array) -> Array:
     angles = np.outer(2 * np.pi / _YEAR * np.arange(1, _HARMONICS + 1), days)
-    waves = np.stack([np.cos(angles), np.sin(angles)], axis=1)
-    table = np.vstack([without_outliers(residual, 4), *waves, *regressors])
+    return np.stack([np.cos(angles), np.sin(angles)], axis=1)
+
+
+def seasons(residual: Array, clock: Clock, centre: Array, x: Array) -> Array:
+    """The sizes of the clear harmonics of the year, fitted beside the curve and any clear steps."""
+    n, days, none = len(residual), clock.days, np.zeros((_HARMONICS, 2))
+    if days is None or not 0 < _spacing(days) < 28:
+        return none
+    if np.minimum(np.diff(days), _YEAR / 4).sum() < 2 * 363:  # A long gap shows no year.
+        return none
+    edges = np.arange(min(n, 1024) + 1) * n // min(n, 1024)
+    regressors = [centre, *(x.T if x.shape[1] <= 10 else [])]
+    table = np.vstack([without_outliers(residual, 4), *_waves(days), *regressors])
     values, *terms = np.add.reduceat(table, edges[:-1], axis=1) / np.diff(edges)
     if len(values) < 4 * len(terms):
-        return np.zeros(n)
+        return none
     channel = Channel(values, edges, Prior(widths=(1, 3, 7, 15)))
     steps = _clear_changes(channel)
     design, member = np.vstack([cosines(np.array(terms)), steps]), 0
@@ -77,7 +113,7 @@ def seasons(residual: Array, clock: Clock, regressors: list[Array]) -> Array:
         * channel.n
         / squares[used]
     )
-    return np.tensordot(pairs * (1 - (_CHANCE / np.maximum(chi, _CHANCE)) ** 2)[:, None], waves, 2)
+    return pairs * (1 - (_CHANCE / np.maximum(chi, _CHANCE)) ** 2)[:, None]
 
 
 def _clear_changes(channel: Channel) -> Array:
@@ -94,23 +130,21 @@ def _spacing(days: Array) -> float:
     return median(gaps[gaps > 0]) if (gaps > 0).any() else 0.0
 
 
-def _calendar_phases(clock: Clock) -> Iterator[tuple[Array, int]]:
-    """Each row's phase, and the rows in a cycle, for the cycles that the dates can show."""
+def _calendar_cycles(clock: Clock) -> Iterator[tuple[Cycle, int]]:
+    """Those that the dates can show, and the rows in each."""
     days = clock.days
     if days is None or not (spacing := _spacing(days)):
         return
     span = days[-1] - days[0] + spacing
     slots = int(np.clip(round(1 / spacing), 1, _PHASES_A_DAY))
-    ticks = np.floor(days * slots + 1e-6).astype(np.int64)
-    months = days.astype("datetime64[D]").astype("datetime64[M]").astype(np.int64)
-    for shown, phase, length in (
-        (slots > 1, ticks % slots, 1),
-        (spacing < 3.5, ticks // slots % 7, 7),
-        (slots > 1, ticks % (7 * slots), 7),  # Weekdays and weekends differ in shape.
-        (28 <= spacing < 200, months % 12, _YEAR),
+    for shown, cycle, length in (
+        (slots > 1, Cycle("day", slots), 1),
+        (spacing < 3.5, Cycle("week"), 7),
+        (slots > 1, Cycle("week", slots), 7),  # Weekdays and weekends differ in shape.
+        (28 <= spacing < 200, Cycle("year"), _YEAR),
     ):
         if shown and span >= _FEWEST_TURNS * length:
-            yield phase, max(round(len(days) * length / span), 2)
+            yield cycle, max(round(len(days) * length / span), 2)
 
 
 def _likeliest_period(residual: Array, rows: Array) -> int | None:
@@ -129,7 +163,7 @@ def _likeliest_period(residual: Array, rows: Array) -> int | None:
     return best
 
 
-def _effect(residual: Array, phase: Array, span: int) -> Array:
+def _levels(residual: Array, phase: Array, span: int) -> Array:
     """The centre, at each phase, of what a moving average over one cycle leaves; if it is clear.
 
     A step disturbs each phase once, so this starts from medians, and then takes a Huber step.
@@ -150,7 +184,7 @@ def _effect(residual: Array, phase: Array, span: int) -> Array:
     unstepped = residual[rows] - running_median(residual[rows], max(span // 2, 2))
     again = _medians(unstepped, phase[rows], len(counts))[phase[rows]]
     cycle = effect[rows] - effect[rows].mean()
-    return effect * (chi > 2 * terms + 10 and again @ cycle > cycle @ cycle / 2)
+    return levels * (chi > 2 * terms + 10 and again @ cycle > cycle @ cycle / 2)
 
 
 def _medians(values: Array, group: Array, count: int) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,17 +18,43 @@ _SLOW = 6
 _MAX_ROWS = 20_000
 
 
-def interaction_index(x: Array, y: Array, basis: Basis, curves: Curves) -> Array | None:
-    """The additive centre plus products of two covariates, or of their curves, if they help."""
-    effects = np.array([basis.column(j, curves.centre) for j in range(x.shape[1])])
-    leading = np.argsort(-effects.std(axis=1))[:_LEADING]
-    lines = (x[:, leading] - np.median(x[:, leading], axis=0)).clip(-5, 5).T
-    terms = np.array([effects[leading], lines])
-    terms -= terms.mean(axis=2, keepdims=True)
-    products = [
-        each[j] * each[k] for each in terms for j, k in combinations(range(len(leading)), 2)
-    ]
-    design = np.array([np.ones(len(y)), *terms[0], *terms[1], *products])
+class Interaction(NamedTuple):
+    """The additive centre of some `curves`, plus `sizes` times terms in the `leading` covariates.
+
+    The terms are their curves and lines, less their `means`, and the products of two of those.
+    """
+
+    basis: Basis
+    curves: Curves
+    leading: Array
+    medians: Array
+    means: Array | float = 0.0
+    sizes: Array = np.zeros(0)
+
+    def at(self, x: Array) -> Array:
+        hats = self.basis.over(x)
+        return self.curves.level + hats.sum(self.curves.centre) + self.sizes @ self.design(x, hats)
+
+    def terms(self, x: Array, hats: Basis) -> Array:
+        effects = [hats.column(j, self.curves.centre) for j in self.leading]
+        lines = (x[:, np.take(list(hats.knots), self.leading)] - self.medians).clip(-5, 5).T
+        return np.array([effects, lines]) - self.means
+
+    def design(self, x: Array, hats: Basis) -> Array:
+        terms, pairs = self.terms(x, hats), list(combinations(range(len(self.leading)), 2))
+        products = [each[j] * each[k] for each in terms for j, k in pairs]
+        return np.array([np.ones(len(x)), *terms[0], *terms[1], *products])
+
+
+def find_interaction(x: Array, y: Array, basis: Basis, curves: Curves) -> Interaction | None:
+    """None unless the products help."""
+    if (count := len(basis.knots)) < 2:
+        return None
+    leading = np.argsort([-basis.column(j, curves.centre).std() for j in range(count)])[:_LEADING]
+    medians = np.median(x[:, np.take(list(basis.knots), leading)], axis=0)
+    found = Interaction(basis.over(x[:0]), curves, leading, medians)
+    found = found._replace(means=found.terms(x, basis).mean(axis=2, keepdims=True))
+    design = found.design(x, basis)
     if len(y) < 8 * len(design):
         return None
     centre, spread = curves.at(basis)
@@ -41,8 +68,5 @@ def interaction_index(x: Array, y: Array, basis: Basis, curves: Curves) -> Array
         sizes = np.linalg.pinv(weighted @ scaled.T, 1e-10, hermitian=True) @ (weighted @ residual)
         left = residual - sizes @ scaled
     gain = np.log(typical(residual - sizes[-_SLOW:] @ scaled[-_SLOW:]) / typical(left))
-    return (
-        centre + sizes[:-_SLOW] @ design
-        if gain > _LEAST_GAIN + 2 * len(design) / len(left)
-        else None
-    )
+    helps = gain > _LEAST_GAIN + 2 * len(design) / len(left)
+    return found._replace(sizes=sizes[:-_SLOW]) if helps else None

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nonparam_breaks._prepare.cycles import Clock, phase_effects, seasons
+from nonparam_breaks._prepare.covariates import derive
+from nonparam_breaks._prepare.cycles import Clock, seasons, year_at
 from nonparam_breaks._prepare.gaps import unseen_movement
-from nonparam_breaks._prepare.interactions import interaction_index
 from nonparam_breaks._prepare.rows import informative_rows
 from nonparam_breaks._types import Array, Dependence
 from nonparam_breaks._weigh.curves import Curves, fit_curves
@@ -40,20 +40,15 @@ def prepare(
         x, y, clock = x[rows], y[rows], clock.at(rows)
     names: list[int | str] = [*np.flatnonzero(np.ptp(x, axis=0)).tolist()]
     x, unseen = x[:, np.ptp(x, axis=0) > 0], np.broadcast_to(0.0, len(y))
-    curves = fit_curves(hats := basis(x), y)
-    # As a covariate, a weekly pattern may swell, fade or break like any other part of the curve.
-    if dependence != "none" and np.ptp(effects := phase_effects(y - curves.at(hats)[0], clock)):
-        x, names = np.column_stack([x, effects]), [*names, "the cycle"]
-        curves = fit_curves(hats := basis(x), y)
-    if x.shape[1] > 1 and (index := interaction_index(x, y, hats, curves)) is not None:
-        leading = np.argmax([abs(standard(column) @ standard(index)) for column in x.T])
-        x, names = np.column_stack([x, index]), [*names, names[leading]]
-        curves = fit_curves(hats := basis(x), y)
+    derived, x, hats, curves = derive(x, y, clock, dependence)
+    names += ["the cycle"] * bool(derived.cycles)
+    if derived.interaction:
+        names.append(names[np.argmax([abs(standard(c) @ standard(x[:, -1])) for c in x.T[:-1]])])
     if dependence != "none":
         centre = curves.at(hats)[0]
-        known = seasons(y - centre, clock, [centre, *(x.T if x.shape[1] <= 10 else [])])
-        known += (unseen := unseen_movement(y - centre - known, clock))
-        if known.any():
+        known = year_at(seasons(y - centre, clock, centre, x), clock.days)
+        known = known + (unseen := unseen_movement(y - centre - known, clock))
+        if np.any(known):
             curves = fit_curves(hats, y := y - known)
     axes = basis(np.column_stack([x, *(np.roll(y, lag) for lag in lags)])) if lags else hats
     names += [f"lag {lag}" for lag in lags]

@@ -93,10 +93,14 @@ def _over_spread(residual: Array, spread: Array) -> Array:
 
 def _given_x(basis: Basis, *columns: Array) -> list[Array]:
     """Less their mean at each x, so that what the curves missed cannot pass for a break."""
-    centred = [values - values.mean() for values in columns]
+    pairs = zip(columns, mean_at_x(basis, *columns), strict=True)
+    return [values - values.mean() - basis.sum(terms) for values, terms in pairs]
+
+
+def mean_at_x(basis: Basis, *columns: Array) -> Array:
+    """For each column less its mean, the coefficients of a fairly smooth spline."""
     if not len(basis.bends):
-        return centred
+        return np.zeros((len(columns), 0))
     design = basis.matrix()
     normal = gram(design) + 30 * basis.roughness + np.eye(len(basis.bends))
-    terms = np.linalg.solve(normal, np.transpose([design.T @ values for values in centred]))
-    return [values - design @ each for values, each in zip(centred, terms.T, strict=True)]
+    return np.linalg.solve(normal, np.transpose([design.T @ (c - c.mean()) for c in columns])).T

@@ -105,13 +105,24 @@ def normal_scores(values: Array, blur: float) -> Array:
 
     Tied values share a score, and the wider the kernel, the closer scores are to the values.
     """
+    return standard(np.interp(values, *_quantile_map(values, blur)))
+
+
+def score_map(values: Array, blur: float) -> tuple[Array, Array]:
+    """Some of the values, and their normal scores: for scoring others by interpolation."""
+    points, quantiles = _quantile_map(values, blur)
+    own = np.interp(values, points, quantiles)
+    return points, (quantiles - own.mean()) / (own.std() + 1e-9)
+
+
+def _quantile_map(values: Array, blur: float) -> tuple[Array, Array]:
     sample = ordered(values)
     ranks = np.rint(_LEVELS * (len(sample) - 1)).astype(np.intp)
     ranks = np.concatenate([ranks, len(sample) - 1 - ranks[::-1]])
     ends = np.concatenate([[-0.5], (ranks[1:] + ranks[:-1]) / 2, [len(sample) - 0.5]])
     points = sample[ranks]
     shares = ndtr((points[:, None] - points) / (blur + 1e-6)) @ (ends[1:] - ends[:-1])
-    return standard(np.interp(values, points, ndtri(shares / len(sample))))
+    return points, ndtri(shares / len(sample))
 
 
 def winsorised(values: Array) -> Array:

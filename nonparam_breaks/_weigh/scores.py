@@ -34,17 +34,25 @@ class Scores(NamedTuple):
 
     @property
     def sizes(self) -> Array:
-        """|shock| to the power 4/3: nearly as efficient as the square, and far closer to normal."""
-        return np.cbrt(np.square(self.shocks * self.shocks))
+        return sizes_of(self.shocks)
+
+
+def sizes_of(shocks: Array) -> Array:
+    """|shock| to the power 4/3: nearly as efficient as the square, and far closer to normal."""
+    return np.cbrt(np.square(shocks * shocks))
+
+
+def blur(ties: float, rho: float) -> float:
+    """Ranks would distort a persistent series, and spread out the values of a discrete one."""
+    return _TIE_BLUR * ties + 2 * rho**4 / (1 - rho**2)
 
 
 def scores(residual: Array, ties: float, independent: bool) -> Scores:
     """Of residuals with a robust standard deviation of 1, where a share `ties` of y is tied."""
     rho = 0.0 if independent else memory(residual, ties)
-    # Ranks would distort a persistent series, and would spread out the values of a discrete one.
-    ranks = normal_scores(residual, _TIE_BLUR * ties + 2 * rho**4 / (1 - rho**2))
+    ranks = normal_scores(residual, blur(ties, rho))
     tamed = without_outliers(ranks, 4) if rho > 0.5 else ranks
-    whitening = np.ones(1) if independent else _autoregression(tamed)
+    whitening = np.ones(1) if independent else autoregression(tamed)
     if len(whitening) == 1:
         return Scores(ranks, ranks, 1.0)
     expected = _forecast(tamed - tamed.mean(), whitening)
@@ -52,7 +60,7 @@ def scores(residual: Array, ties: float, independent: bool) -> Scores:
     unpredictable = left / (tamed.var() + 1e-100)
     if unpredictable < _SMOOTH:  # What the forecast misses of a steep trend is no part of a size.
         errors -= running_median(errors, 10)
-    shocks = normal_scores(errors, _TIE_BLUR * ties * typical(errors, ties))
+    shocks = normal_scores(errors, blur(ties, 0) * typical(errors, ties))
     return Scores(shocks, shocks + expected / np.sqrt(left), unpredictable)
 
 
@@ -63,7 +71,7 @@ def _forecast(values: Array, whitening: Array) -> Array:
     return np.append(first, np.convolve(values[:-1], -whitening[1:], "valid"))
 
 
-def _autoregression(values: Array) -> Array:
+def autoregression(values: Array) -> Array:
     """Yule and Walker's filter on the last value and three moving averages, as far as they help.
 
     Free lags would also predict a cycle, and so hide a change in it.

@@ -21,6 +21,7 @@ class Basis(NamedTuple):
 
     The hats of column j are `starts[j]` to `starts[j + 1] - 1`. `bends` takes coefficients to
     each one's distance from the line between its neighbours, and `roughness` is its Gram matrix.
+    `knots` are those of each column of x that varies, by its position.
     """
 
     hats: Array
@@ -28,6 +29,19 @@ class Basis(NamedTuple):
     starts: Array
     bends: Array
     roughness: Array
+    knots: dict[int, Array]
+
+    def over(self, x: Array) -> Basis:
+        """The same functions at other rows. Beyond the knots they are level."""
+        hats = np.empty((len(x), len(self.knots), 2), dtype=np.int32)
+        heights = np.empty(hats.shape)
+        for j, (column, at) in enumerate(self.knots.items()):
+            place, first = np.interp(x[:, column], at, np.arange(len(at))), int(self.starts[j])
+            left = np.minimum(place.astype(np.int32), len(at) - 2)
+            hats[:, j, 0], hats[:, j, 1] = first + left, first + 1 + left
+            heights[:, j, 1] = share = place - left
+            heights[:, j, 0] = 1 - share
+        return Basis(hats, heights, *self[2:])
 
     def at(self, rows: slice | Array) -> Basis:
         return self._replace(hats=self.hats[rows], heights=self.heights[rows])
@@ -37,11 +51,14 @@ class Basis(NamedTuple):
         (n, columns), size = self.hats.shape[:2], len(self.bends)
         heights = self.heights if scale is None else self.heights * scale[:, None, None]
         if n * size <= _DENSE or size <= 4 * columns:
-            dense = np.zeros((n, size))
-            dense[np.arange(n)[:, None, None], self.hats] = heights
-            return dense
+            return self._replace(heights=heights).dense()
         pointers = np.arange(n + 1, dtype=np.int32) * (2 * columns)
         return csr_array((heights.ravel(), self.hats.ravel(), pointers), (n, size))
+
+    def dense(self) -> Array:
+        matrix = np.zeros((len(self.hats), len(self.bends)))
+        matrix[np.arange(len(matrix))[:, None, None], self.hats] = self.heights
+        return matrix
 
     def column(self, j: int, coefficients: Array) -> Array:
         """The spline of one column at each row, from the coefficients of all."""
@@ -63,20 +80,15 @@ class Basis(NamedTuple):
 
 def basis(x: Array) -> Basis:
     """For the columns of x that vary."""
-    columns = [column for column in x.T if column.min() < column.max()]
+    columns = [j for j, column in enumerate(x.T) if column.min() < column.max()]
     count = min(max(_ALL_KNOTS // max(len(columns), 1), 2), _KNOTS)
-    knots = [_knots(column, count) for column in columns]
-    starts = np.cumsum([0, *map(len, knots)])
-    hats = np.empty((len(x), len(columns), 2), dtype=np.int32)
-    heights, bends = np.empty(hats.shape), np.zeros((starts[-1], starts[-1]))
-    for j, (column, at) in enumerate(zip(columns, knots, strict=True)):
-        place = np.interp(column, at, np.arange(len(at)))
-        left = np.minimum(place.astype(np.int32), len(at) - 2)
-        hats[:, j, 0], hats[:, j, 1] = starts[j] + left, starts[j] + left + 1
-        heights[:, j, 0], heights[:, j, 1] = left + 1 - place, place - left
-        inner, share = starts[j] + np.arange(1, len(at) - 1), np.diff(at)[:-1] / (at[2:] - at[:-2])
+    knots = {j: _knots(x[:, j], count) for j in columns}
+    starts = np.cumsum([0, *map(len, knots.values())])
+    bends, none = np.zeros((starts[-1], starts[-1])), np.zeros(0)
+    for start, at in zip(starts, knots.values(), strict=False):
+        inner, share = start + np.arange(1, len(at) - 1), np.diff(at)[:-1] / (at[2:] - at[:-2])
         bends[inner, inner - 1], bends[inner, inner], bends[inner, inner + 1] = share - 1, 1, -share
-    return Basis(hats, heights, starts, bends, bends.T @ bends)
+    return Basis(none, none, starts, bends, bends.T @ bends, knots).over(x)
 
 
 def _knots(column: Array, count: int) -> Array:
@@ -103,7 +115,7 @@ class Smoother:
     def __init__(self, basis: Basis) -> None:
         self._basis, self._sizes = basis, np.diff(basis.starts)
         self._penalties = np.full(len(self._sizes), 100.0)
-        self.freedom = 0.0
+        self.freedom, self.covariance = 0.0, np.zeros_like(basis.roughness)
 
     def solve(self, design: Any, values: Array) -> Array:
         """The penalties follow the updates of Fellner and Schall (Wood and Fasiolo, 2017)."""
@@ -116,7 +128,7 @@ class Smoother:
         )
         for _ in range(2):
             penalty = unit * self._penalties.repeat(self._sizes)[:, None] * self._basis.roughness
-            inverse = np.linalg.inv(ridged + penalty)
+            self.covariance = inverse = np.linalg.inv(ridged + penalty)
             coefficients = inverse @ cross
             self.freedom = float((inverse * normal).sum())
             left = total - 2 * coefficients @ cross + coefficients @ normal @ coefficients

@@ -33,7 +33,7 @@ class ResidualsDisplay(Display):
 
     def _draw(self, ax: Any) -> None:
         findings, self._rows = self._findings, self._sample.complete_rows()
-        self._times = time_axis(ax, self._sample)
+        self._times = time_axis(ax, self._sample.index, self._sample.times)
         self._residual = _common_residual(findings, self._rows)
         run = _run_length(self._sample.times, len(self._rows))
         self._draw_segments(ax, run)

@@ -11,17 +11,15 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
 from nonparam_breaks._describe.findings import Findings
 from nonparam_breaks._describe.wording import p_equals, printed_labels
-from nonparam_breaks._input.sample import Sample
 from nonparam_breaks._types import Array
 from nonparam_breaks.plots._display import BREAK_COLOUR, plain, set_title, width_in_letters
 
 _LINES = 3
 
 
-def time_axis(ax: Any, sample: Sample) -> Array:
+def time_axis(ax: Any, index: pd.Index, times: pd.Index | None) -> Array:
     """Label the axis, and return each row's place on it."""
     ax.margins(x=0.01)
-    times, index = sample.times, sample.index
     if isinstance(times, pd.DatetimeIndex):
         ax.xaxis_date(times.tz)
         ticks = max(int(width_in_letters(ax) / 8), 5)

@@ -21,7 +21,7 @@ class SeriesDisplay(Display):
 
     def _draw(self, ax: Any) -> None:
         y = np.where(np.isfinite(self._sample.y), self._sample.y, np.nan)
-        rows, times = _outline(y), time_axis(ax, self._sample)
+        rows, times = _outline(y), time_axis(ax, self._sample.index, self._sample.times)
         ax.plot(times[rows], y[rows], color=DATA_COLOUR, linewidth=0.6)
         # A stray value may leave the picture, but not a regime, however brief and far off.
         parts = [y[start:stop] for start, stop in self._findings.segments()]
@@ -42,7 +42,7 @@ class EvidenceDisplay(Display):
     _figure_size = (9.0, 3.0)
 
     def _draw(self, ax: Any) -> None:
-        findings, times = self._findings, time_axis(ax, self._sample)
+        findings, times = self._findings, time_axis(ax, self._sample.index, self._sample.times)
         profile, rows = findings.profile, self._sample.complete_rows()
         middles = times[rows[(2 * np.arange(len(profile)) + 1) * len(rows) // (2 * len(profile))]]
         ax.fill_between(middles, profile, color=DATA_COLOUR, alpha=0.25, linewidth=0)

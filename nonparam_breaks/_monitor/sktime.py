@@ -1,0 +1,102 @@
+"""The monitor behind sktime's interface. Pickles name this module and class: neither may move."""
+
+from __future__ import annotations
+
+import copy
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nonparam_breaks._describe.cautions import warn
+from nonparam_breaks._input.columns import doubts_about_positions
+from nonparam_breaks._input.response_column import parted
+from nonparam_breaks._monitor.estimator import BreakMonitor
+from nonparam_breaks._sktime_base import Adapter, points, warn_of_a_response
+from nonparam_breaks._types import Array
+
+_HEAD = 20  # The values by which a series is known to be the one that was fitted.
+
+
+class SktimeBreakMonitor(Adapter):
+    """An sktime detector whose change points are alarms. ``BreakMonitor.to_sktime()`` makes it.
+
+    ``fit`` takes the history, and ``update_predict`` later rows. ``predict`` changes nothing: it
+    gives the alarms that later rows would raise or, for a series that starts as the history did,
+    those of a new monitor that watches all of it.
+
+    Parameters
+    ----------
+    estimator : BreakMonitor, optional
+        The settings. Its `covariates` name columns, or give their positions, in the whole series.
+    response : str or int, optional
+        The name or position of y. Needed where the series has several columns.
+
+    Attributes
+    ----------
+    estimator_ : BreakMonitor
+        The monitor itself, for ``alarms_``, ``summary()`` and ``plot()``.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd
+    >>> from nonparam_breaks import BreakMonitor
+    >>> y = pd.Series(np.random.default_rng(0).normal(size=400) + np.repeat([0, 10], [350, 50]))
+    >>> BreakMonitor().to_sktime().fit(y[:300]).update_predict(y[300:])
+       ilocs
+    0     52
+    """
+
+    _default = BreakMonitor
+
+    def __init__(
+        self, estimator: BreakMonitor | None = None, response: str | int | None = None
+    ) -> None:
+        self.estimator = estimator
+        self.response = response
+        super().__init__()
+
+    def update(self, X: Any, y: Any = None) -> SktimeBreakMonitor:
+        """Watch these rows, which come after the earlier ones."""
+        self.update_predict(X, y)
+        return self
+
+    def update_predict(self, X: Any, y: Any = None) -> pd.DataFrame:
+        """Watch these rows, and return the positions in `X` of those that raise an alarm."""
+        self.check_is_fitted()
+        warn_of_a_response(X, y)
+        return points(_new_alarms(self.estimator_, *self._parts(self._check_X(X))[1:]))
+
+    @classmethod
+    def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:
+        """Return settings for sktime's own checks."""
+        return [{"response": 0}, {"estimator": BreakMonitor(run_length=500), "response": -1}]
+
+    def _fit(self, X: pd.DataFrame) -> SktimeBreakMonitor:
+        monitor, table, y = self._parts(X)
+        warn(doubts_about_positions(X, response=self.response))
+        self.estimator_ = monitor.fit(table, y)
+        self._head = y.iloc[:_HEAD].to_numpy(float, na_value=np.nan)
+        return self
+
+    def _predict(self, X: pd.DataFrame) -> pd.DataFrame:
+        fresh, table, y = self._parts(X)
+        head = y.iloc[: len(self._head)].to_numpy(float, na_value=np.nan)
+        again = np.array_equal(head, self._head[: len(head)], equal_nan=True)
+        return points(_new_alarms(fresh if again else copy.deepcopy(self.estimator_), table, y))
+
+    def _parts(self, frame: pd.DataFrame) -> tuple[BreakMonitor, pd.DataFrame | None, pd.Series]:
+        """A new monitor, and its X and y."""
+        monitor = self._detector()
+        X, y, monitor.covariates, monitor.time = parted(
+            frame, self.response, monitor.covariates, monitor.time
+        )
+        if len({type(name) for name in X.columns}) > 1:  # scikit-learn refuses mixed names.
+            X = X.rename(columns=str)
+        return monitor, X if X.shape[1] else None, y
+
+
+def _new_alarms(monitor: BreakMonitor, X: pd.DataFrame | None, y: pd.Series) -> Array:
+    positions = monitor.partial_fit(X, y).alarms_["position"].to_numpy()
+    positions = positions - (monitor._record.passed - len(y))
+    return positions[positions >= 0]

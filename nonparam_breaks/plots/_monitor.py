@@ -1,0 +1,52 @@
+"""A monitor's latest rows and its alarms."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+from nonparam_breaks._describe.wording import printed_labels
+from nonparam_breaks._input.time_index import as_times
+from nonparam_breaks._monitor.record import Record
+from nonparam_breaks._monitor.regime import POSITION, Y
+from nonparam_breaks._monitor.summary import state
+from nonparam_breaks._smoothing.fit import cap_gross_outliers
+from nonparam_breaks.plots._display import BREAK_COLOUR, DATA_COLOUR, plain, set_title
+from nonparam_breaks.plots._time_axis import Labels, time_axis
+
+
+class MonitorDisplay:
+    """y over the rows that a monitor remembers. After drawing, it has `ax_` and `figure_`.
+
+    Each alarm is shaded from where its change probably began.
+    """
+
+    def __init__(self, record: Record) -> None:
+        self._record = record
+
+    def plot(self, ax: Any = None) -> MonitorDisplay:
+        if ax is None:
+            ax = plt.subplots(figsize=(9.0, 3.4), layout="constrained")[1]
+        self.ax_, self.figure_, record = ax, ax.figure, self._record
+        index, (positions, y) = record.row_labels(), record.stream.rows[:, [POSITION, Y]].T
+        times = time_axis(ax, index, as_times(index))
+        ax.plot(times, y, color=DATA_COLOUR, linewidth=0.6)
+        if history := int(positions.searchsorted(record.history)):
+            ax.axvspan(times[0], times[history - 1], color="0.5", alpha=0.12, lw=0, label="history")
+            ax.legend(fontsize="small", loc="lower left")
+        shown = [alarm[:2] for alarm in record.alarms if alarm.position >= positions[0]]
+        rows, starts = positions.searchsorted(np.reshape(shown, (-1, 2))).T
+        labels = Labels(ax, times)
+        for row, start, name in zip(rows, starts, printed_labels(index[rows]), strict=True):
+            ax.axvspan(times[start], times[row], color=BREAK_COLOUR, alpha=0.2, linewidth=0)
+            ax.axvline(times[row], color=BREAK_COLOUR, linewidth=1.2)
+            labels.add(row, name, BREAK_COLOUR)
+        usual = np.concatenate([cap_gross_outliers(p) for p in np.split(y, starts) if len(p)])
+        if 0 < (span := np.ptp(usual)) < np.ptp(y):
+            ax.set_ylim(usual.min() - 0.1 * span, usual.max() + 0.1 * span)
+        ax.set_ylabel(plain(record.reader.y_name))
+        count = len(record.alarms)
+        set_title(ax, f"{count or 'No'} alarm{'s' * (count > 1)}; now {state(record)}")
+        return self
