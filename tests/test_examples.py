@@ -49,6 +49,14 @@ def test_compare_in_sktime(run):
     assert [numbers(row)[0] for row in rows] == [1, 1, 1]
 
 
+def test_retrain_on_alarm(run):
+    out = run("retrain_on_alarm.py")
+    starts = [int(row) for row in re.findall(r"about row (\d+)", out)]
+    assert starts == pytest.approx([1200, 2200], abs=10)
+    never, retrained = numbers(out)
+    assert retrained < 0.65 * never
+
+
 def test_why_condition(run):
     seasonal, flipped = run("why_condition.py").splitlines()
     assert re.search(r"given x, \[\]; PELT on y alone, \[\d", seasonal)
@@ -134,6 +142,13 @@ def run_pages(*pages):
 def test_code_in_the_docs(pages, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert list(run_pages(*pages)["detector"].breaks_["time"].dt.strftime("%Y-%m")) == ["2023-03"]
+
+
+def test_the_monitors_page_says_what_the_code_finds():
+    found = run_pages("docs/monitor.md")
+    starts = found["monitor"].alarms_["start_time"] - pd.to_datetime(["2023-03-15", "2024-09-01"])
+    assert (abs(starts) <= pd.Timedelta("3D")).all()
+    assert len(found["new"]) == 1
 
 
 def test_the_case_studies_say_what_the_code_finds():

@@ -18,6 +18,10 @@ from nonparam_breaks._types import Array
 _TEXTS = 40  # Earlier dates in text, which settle whether the day or the month comes first.
 
 
+class NotLaterError(ValueError):
+    """A batch starts at or before the last row so far."""
+
+
 class Batch(NamedTuple):
     """`labels` is None if the rows have none of their own. `reader` is for the next batch."""
 
@@ -117,7 +121,7 @@ class Reader:
             "" if self.dated else " If the index is not their order, call reset_index(drop=True)."
         )
         if stale:
-            raise ValueError(
+            raise NotLaterError(
                 f"These rows start at {labels[0]}, which is not after the last row so far, "
                 f"{self.last[0]}: they are repeated, or out of order. Pass only later rows.{remedy}"
             )

@@ -50,7 +50,8 @@ def describe(regime: Regime, ago: int, dependence: Dependence) -> Alarm:
     )
     ratio, rows = after / before, len(trail) - split
     sd_change = (np.sqrt(ratio) - 1) * sides[0].std() if before > 1e-15 else sides[1].std()
-    mean_chi = chi[leading].max() / max(ratio, 1) if before > 1e-15 else np.inf * of_mean[best]
+    # Beside a constant history every change is clear, and the new noise is the only yardstick.
+    mean_chi = chi[leading].max() / max(ratio, 1) if before > 1e-15 else rows * size**2 / after
     variance_chi = 2 / 3 * (rows - 1) * (ratio - 1 - np.log(ratio))
     moment: Moment = "mean" if mean_chi > variance_chi else "variance"
     if min(mean_chi, variance_chi) > _CLEAR:

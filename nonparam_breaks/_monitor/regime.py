@@ -25,7 +25,7 @@ _SPARSE = 0.02  # The share of the rows, at the ends of x, that is too thin to c
 _ROBUST_PRICE = 1.2  # The variance of a robust level, over that of a mean.
 _FAR = 1e9  # Standardised values stop here, so that running totals keep their precision.
 _GAP = 0.75  # In robust standard deviations: x within a wider gap has not been seen.
-_CHUNK = 256
+_CHUNK = 384
 
 
 class Model(NamedTuple):

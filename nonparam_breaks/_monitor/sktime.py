@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from nonparam_breaks._describe.cautions import warn
+from nonparam_breaks._input.batches import NotLaterError
 from nonparam_breaks._input.columns import doubts_about_positions
 from nonparam_breaks._input.response_column import parted
 from nonparam_breaks._monitor.estimator import BreakMonitor
@@ -22,8 +24,8 @@ class SktimeBreakMonitor(Adapter):
     """An sktime detector whose change points are alarms. ``BreakMonitor.to_sktime()`` makes it.
 
     ``fit`` takes the history, and ``update_predict`` later rows. ``predict`` changes nothing: it
-    gives the alarms that later rows would raise or, for a series that starts as the history did,
-    those of a new monitor that watches all of it.
+    gives the alarms that later rows would raise or, for a series that is not later, or that starts
+    as the history did, those of a new monitor that watches all of it.
 
     Parameters
     ----------
@@ -82,8 +84,10 @@ class SktimeBreakMonitor(Adapter):
     def _predict(self, X: pd.DataFrame) -> pd.DataFrame:
         fresh, table, y = self._parts(X)
         head = y.iloc[: len(self._head)].to_numpy(float, na_value=np.nan)
-        again = np.array_equal(head, self._head[: len(head)], equal_nan=True)
-        return points(_new_alarms(fresh if again else copy.deepcopy(self.estimator_), table, y))
+        if not np.array_equal(head, self._head[: len(head)], equal_nan=True):
+            with contextlib.suppress(NotLaterError):
+                return points(_new_alarms(copy.deepcopy(self.estimator_), table, y))
+        return points(_new_alarms(fresh, table, y))
 
     def _parts(self, frame: pd.DataFrame) -> tuple[BreakMonitor, pd.DataFrame | None, pd.Series]:
         """A new monitor, and its X and y."""
