@@ -147,6 +147,12 @@ def test_a_short_history_says_how_many_rows_it_needs():
     assert len(monitor.partial_fit(X[30:], y[30:]).alarms_) == 2
 
 
+def test_a_history_with_too_many_covariates_warns():
+    X = np.random.default_rng(0).normal(size=(200, 31))
+    with pytest.warns(ReliabilityWarning, match="30 covariates.*needs about 300"):
+        BreakMonitor().fit(X[:, 1:], X[:, 0])
+
+
 def test_the_state_is_plain_and_bounded_and_no_data_are_changed(whole):
     stream = pickletools.genops(pickle.dumps(whole, protocol=2))
     modules = {name.split()[0] for code, name, _ in stream if code.name == "GLOBAL"}

@@ -63,6 +63,7 @@ def statistics(rng, noise, questions, n, shapes):
 
 
 def null_quantiles(questions, shapes, n, share):
+    share *= 3 if "break" in questions and 24 <= n <= 150 else 1  # Cheap, and the most used.
     rng, runs = np.random.default_rng([n, shapes]), range(int(share * RUNS[n]))
     found = [[statistics(rng, e, questions, n, shapes) for _ in runs] for e in NOISES[questions]]
     quantiles = np.moveaxis(np.quantile(found, 1 - LEVELS, axis=1).max(axis=1), 0, -1)

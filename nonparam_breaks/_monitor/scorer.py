@@ -76,7 +76,10 @@ class Scorer:
         self._limit = _LIMIT * (typical(level - _past_median(level), ties) + ties * level.std())
         self._middle = (tamed := self._tamed(level)).mean()
         self._whitening = np.ones(1) if independent else _whitening(tamed)
-        errors = self._errors(level, tamed, spread, -self._leverage(design, spread)[0])
+        own = self._leverage(design, spread)[0]
+        # The level of a new row varies by this share more than that of one that was fitted.
+        self._excess = 2 * own.mean() / max(1 - own.mean(), 0.3)
+        errors = self._errors(level, tamed, spread, -own)
         self._shock_map = _extended(errors, blur(ties, 0) * typical(errors, ties))
         shocks = self._shocks(errors)
         self._clustering = 0.0 if independent else _clustering(shocks)
@@ -111,8 +114,8 @@ class Scorer:
         plain = np.array([tamed, shocks, sizes_of(shocks), np.sqrt(np.abs(shocks))])
         plain = (plain - offsets) / self._units
         values, variances = shapes * plain[self._source], shapes * shapes
-        if self._cycles:
-            variances[0] += (1 - fitted) * 2 * self._cycles / max(1 - self._cycles, 0.3)
+        if not self._persistent:
+            variances[0] += (1 - fitted) * self._excess
         volatility = self._clustering * _lately(shocks) if self._clustering else 0 * shocks
         return Scored(values, variances, shared, volatility, residual, spread, shapes)
 

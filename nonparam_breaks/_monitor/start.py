@@ -21,6 +21,7 @@ from nonparam_breaks._segment.scan import Scan
 from nonparam_breaks._segment.stretches import SHORTEST
 
 _BREAK_LEVEL = 0.01
+_ROWS_A_COVARIATE = 10
 _LABELS = 31  # So many labels are categories, even in a first batch of few rows.
 
 
@@ -55,11 +56,16 @@ def learn_history(record: Record, sample: Sample) -> list[str]:
     settings = Settings("scan", "both", _BREAK_LEVEL, SHORTEST, stream.rules.model.dependence)
     scan = Scan(x, y, Clock(rows, None if days is None else days[rows]), settings)
     breaks = scan.detect().breaks
-    since = (
-        len(y) - breaks[-1].location.position - breaks[-1].location.duration // 2 if breaks else 0
-    )
-    stream.start(since or stream.marks.rows)
+    since = stream.marks.rows
+    for last, _ in breaks[-1:]:
+        since = max(len(y) - last.position - last.duration // 2, 1)
+    stream.start(since)
     cautions = poor_covariates(x, y, sample)
+    if not cautions and len(y) < (enough := _ROWS_A_COVARIATE * x.shape[1]):
+        cautions.append(
+            f"The history is too short for {x.shape[1]} covariates: it has {len(y)} usable rows "
+            f"and needs about {enough}. Expect false alarms, or choose fewer with covariates=."
+        )
     if needed := stream.rows_needed:
         cautions.append(
             f"The history has a break at {sample.index[rows[-since]]}, and the {since} rows since "
