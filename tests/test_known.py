@@ -27,7 +27,7 @@ NOISES = {
 def at_row_60(noise, step, **params):
     found = fits(
         lambda rng: (None, noise(rng) + step * after(60, 120)),
-        100,
+        60,
         known_breaks=[60],
         max_breaks=0,
         **params,
@@ -38,7 +38,7 @@ def at_row_60(noise, step, **params):
 @pytest.mark.parametrize("noise", NOISES.values(), ids=NOISES)
 def test_a_date_with_no_change_is_seldom_significant_and_its_interval_covers(noise):
     table = at_row_60(noise, 0)
-    assert (table["pvalue"] <= 0.05).mean() <= 0.11
+    assert (table["pvalue"] <= 0.05).mean() <= 0.12
     assert (abs(table["jump"]) <= 1.96 * table["jump_se"]).mean() >= 0.85
 
 

@@ -87,7 +87,7 @@ STABLE = {
 @pytest.mark.filterwarnings("ignore:The history has a break")
 @pytest.mark.parametrize("make", STABLE.values(), ids=STABLE)
 def test_what_is_no_change_seldom_alarms(make):
-    assert sum(len(table) > 0 for table in alarms(make, 16, history=600)) <= 3
+    assert sum(len(table) > 0 for table in alarms(make, 12, history=600)) <= 2
 
 
 @pytest.mark.parametrize("run_length", [500, 2000])
@@ -156,6 +156,7 @@ def test_drift_alarms_only_if_wander_is_not_allowed_for():
 @pytest.mark.parametrize("noise", [0, 1])
 def test_a_constant_series_alarms_when_it_moves(noise):
     y = 5 + after(700, 900) * (3 + noise * np.random.default_rng(0).normal(size=900))
+    y[600] += 9  # One odd row is no change.
     assert list(watch(None, y).alarms_["start"]) == [700]
 
 

@@ -66,7 +66,7 @@ def _likeliest_age(values: Array, age: int) -> int:
     """To the row, for a step of about this age."""
     totals = values[::-1][: 4 * age + 10].cumsum()
     n = len(totals)
-    ages = np.arange(max(age // 3, 2), min(2 * age + 3, n - 3) + 1)
+    ages = np.arange(2, min(2 * age + 3, n - 3) + 1)
     return int(
         ages[((totals[ages - 1] - ages * totals[-1] / n) ** 2 / (ages * (n - ages))).argmax()]
     )

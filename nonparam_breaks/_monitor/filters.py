@@ -14,6 +14,7 @@ LAGS = np.unique(np.rint(np.append(0, 2 ** np.arange(0, 10.1, 0.5))).astype(np.i
 _YOUNGEST = 4  # Rows: anything briefer is an outlier.
 _RAMPED, _RAMP = 8, 0.3  # From this age on, a change is spread over this share of it each way.
 _WANDER_ODDS = 0.5
+_LEAST_VARIANCE = 0.5
 
 
 class Design(NamedTuple):
@@ -62,7 +63,9 @@ def fitted_filters(
     """
     n = values.shape[1]
     members = family(n, 1, dependence)
-    squares = (members.totals(cosines(values) ** 2) + 1e-3) @ members.precision.T
+    # Scores have a variance near 1 unless y was constant. Then one odd row must not be a change.
+    floors = np.append(0, np.maximum(_LEAST_VARIANCE - values[1:].var(axis=1), 0))[:, None]
+    squares = (members.totals(cosines(values) ** 2 + floors) + 1e-3) @ members.precision.T
     logs = members.log_joint(squares, _WANDER_ODDS)
     posterior = np.exp(np.maximum(logs - log_sum(logs, axis=1)[:, None], -60))
     spectra, scales = 1 / members.precision, squares / (n - 1)
