@@ -28,7 +28,7 @@ _SMOOTH, _SMOOTH_ROWS = 0.05, 20
 _RECENT = 0.9 ** np.arange(20) / (0.9 ** np.arange(20)).sum()
 _LINES, _BENT = 24, 3  # The covariates along which a curve may tilt, and those where it may bend.
 _DEGREE_ODDS = np.array([0.6, 0.25, 0.15])
-_ODDS = {"level": 0.55, "spread": 0.1, "shape": 0.25, "scale": 0.08, "shape of spread": 0.02}
+_ODDS = {"level": 0.6, "spread": 0.1, "shape": 0.25, "scale": 0.08, "shape of spread": 0.02}
 
 
 class Aspect(NamedTuple):

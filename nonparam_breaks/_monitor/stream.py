@@ -18,7 +18,7 @@ from nonparam_breaks._types import Array
 HISTORY = 100  # The rows that it learns from before it first watches.
 RELEARNING = 40  # The same after an alarm.
 LEARNED_ROWS = 4096  # At most.
-_GROWTH, _LONGEST_WAIT = 1.85, 8192  # From one lesson to the next: as a ratio, and in rows.
+_GROWTH, _LONGEST_WAIT = 1.7, 8192  # From one lesson to the next: as a ratio, and in rows.
 KEPT_ROWS = LEARNED_ROWS + _LONGEST_WAIT
 _UNSEEN = 16  # It learns early once so many rows, and one in so many, were at a new x.
 
