@@ -103,6 +103,13 @@ class Adapter(BaseDetector):
         return self._default() if self.estimator is None else clone(self.estimator)
 
 
+def as_covariates(X: pd.DataFrame) -> pd.DataFrame | None:
+    """As an estimator takes them: None if there are none, and without mixed kinds of name."""
+    if len({type(name) for name in X.columns}) > 1:  # scikit-learn refuses those.
+        X = X.rename(columns=str)
+    return X if X.shape[1] else None
+
+
 def points(positions: Array) -> pd.DataFrame:
     return pd.DataFrame({"ilocs": np.array(positions, dtype=np.int64)})
 

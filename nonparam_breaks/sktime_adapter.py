@@ -15,7 +15,7 @@ from nonparam_breaks._estimator import ConditionalMomentBreakDetector, fit_quiet
 from nonparam_breaks._input.columns import doubts_about_positions
 from nonparam_breaks._input.parameters import as_lags
 from nonparam_breaks._input.response_column import parted
-from nonparam_breaks._sktime_base import Adapter, points, warn_of_a_response
+from nonparam_breaks._sktime_base import Adapter, as_covariates, points, warn_of_a_response
 from nonparam_breaks._types import Array
 
 __all__ = ["SktimeBreakDetector"]
@@ -143,9 +143,7 @@ class SktimeBreakDetector(Adapter):
             ):
                 raise ValueError("The new rows must have the same columns as the earlier ones.")
             X, y, arrived = extended(findings_of(earlier).sample, X, y)
-        if len({type(name) for name in X.columns}) > 1:  # scikit-learn refuses mixed names.
-            X = X.rename(columns=str)
-        fit_quietly(detector, X if X.shape[1] else None, y, lags if parts.is_lone else ())
+        fit_quietly(detector, as_covariates(X), y, lags if parts.is_lone else ())
         return detector, arrived
 
 

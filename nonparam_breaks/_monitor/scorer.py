@@ -8,13 +8,13 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
 from nonparam_breaks._types import Array, Dependence, Moment
 from nonparam_breaks._weigh.curves import Curves
 from nonparam_breaks._weigh.residuals import mean_at_x
 from nonparam_breaks._weigh.robust import FLOOR, memory, score_map, tied_share, typical
 from nonparam_breaks._weigh.scores import autoregression, blur, sizes_of
+from nonparam_breaks._weigh.shapes import knot_scores
 from nonparam_breaks._weigh.splines import Basis, Smoother
 
 _MEDIAN_ROWS = 7
@@ -32,11 +32,10 @@ _ODDS = {"level": 0.6, "spread": 0.1, "shape": 0.25, "scale": 0.08, "shape of sp
 
 
 class Aspect(NamedTuple):
-    """The level or spread of the whole curve or, with a `shape`, along that column of the table."""
+    """The moment that one series watches, and the prior odds of a step in it."""
 
     moment: Moment
     odds: float
-    shape: int | None = None
 
 
 class Scored(NamedTuple):
@@ -85,8 +84,7 @@ class Scorer:
         self._clustering = 0.0 if independent else _clustering(shocks)
         self.context = _MEDIAN_ROWS + len(self._whitening) + len(_RECENT) * bool(self._clustering)
 
-        # The sizes are skewed, which only a plain sum can allow for. Slopes take roots instead.
-        plain = np.array([tamed, shocks, sizes_of(shocks), np.sqrt(np.abs(shocks))])
+        plain = _plain(tamed, shocks)
         self._units = np.maximum(plain.std(axis=1), _LEAST_UNITS)[:, None]
         offsets = mean_at_x(basis, *plain)
         offsets[0] *= not self._persistent
@@ -111,8 +109,7 @@ class Scorer:
         level = residual if self._persistent else residual / spread
         tamed = self._tamed(level)
         shocks = self._shocks(self._errors(level, tamed, spread, own * (1 - 2 * fitted)))
-        plain = np.array([tamed, shocks, sizes_of(shocks), np.sqrt(np.abs(shocks))])
-        plain = (plain - offsets) / self._units
+        plain = (_plain(tamed, shocks) - offsets) / self._units
         values, variances = shapes * plain[self._source], shapes * shapes
         if not self._persistent:
             variances[0] += (1 - fitted) * self._excess
@@ -143,6 +140,11 @@ class Scorer:
     def _shocks(self, errors: Array) -> Array:
         shocks = np.interp(errors, *self._shock_map)
         return np.minimum(np.maximum(shocks, -_LARGEST_SHOCK), _LARGEST_SHOCK)
+
+
+def _plain(level: Array, shocks: Array) -> Array:
+    """The sizes are skewed, which only a plain sum can allow for. Slopes take roots instead."""
+    return np.array([level, shocks, sizes_of(shocks), np.sqrt(np.abs(shocks))])
 
 
 def _covariance(basis: Basis, design: Array, values: Array) -> Array:
@@ -203,10 +205,10 @@ def _aspects(basis: Basis, design: Array, curves: Curves) -> tuple[Array, list[A
         centre = design @ curves.centre
         own = curves.centre - centre.mean() / len(effects)
         terms.append(own / (centre.std() + 1e-9))
-        aspects.append(Aspect("mean", _ODDS["scale"], -1))
+        aspects.append(Aspect("mean", _ODDS["scale"]))
     for rank, j in enumerate(leading):
         share = shares[hats := slice(*basis.starts[j : j + 2])]
-        scores = ndtri((share.cumsum() - share / 2).clip(0.01, 0.99))
+        scores = knot_scores(share)
         powers = np.vander(scores, min(4 if rank < _BENT else 2, len(share)), increasing=True)
         triangle = np.linalg.qr(powers * np.sqrt(share + 1e-6)[:, None], "r")
         for degree, shape in enumerate((powers @ np.linalg.pinv(triangle, 1e-3)).T[1:]):
@@ -214,8 +216,8 @@ def _aspects(basis: Basis, design: Array, curves: Curves) -> tuple[Array, list[A
             own[hats] = shape
             odds = _DEGREE_ODDS[degree] / len(leading)
             terms.append(own)
-            aspects.append(Aspect("mean", odds * _ODDS["shape"], int(j)))
+            aspects.append(Aspect("mean", odds * _ODDS["shape"]))
             if not degree and rank < _BENT:
                 terms.append(own)
-                aspects.append(Aspect("variance", odds * _ODDS["shape of spread"], int(j)))
+                aspects.append(Aspect("variance", odds * _ODDS["shape of spread"]))
     return np.array(terms), aspects

@@ -14,7 +14,7 @@ from nonparam_breaks._input.batches import NotLaterError
 from nonparam_breaks._input.columns import doubts_about_positions
 from nonparam_breaks._input.response_column import parted
 from nonparam_breaks._monitor.estimator import BreakMonitor
-from nonparam_breaks._sktime_base import Adapter, points, warn_of_a_response
+from nonparam_breaks._sktime_base import Adapter, as_covariates, points, warn_of_a_response
 from nonparam_breaks._types import Array
 
 _HEAD = 20  # The values by which a series is known to be the one that was fitted.
@@ -95,9 +95,7 @@ class SktimeBreakMonitor(Adapter):
         X, y, monitor.covariates, monitor.time = parted(
             frame, self.response, monitor.covariates, monitor.time
         )
-        if len({type(name) for name in X.columns}) > 1:  # scikit-learn refuses mixed names.
-            X = X.rename(columns=str)
-        return monitor, X if X.shape[1] else None, y
+        return monitor, as_covariates(X), y
 
 
 def _new_alarms(monitor: BreakMonitor, X: pd.DataFrame | None, y: pd.Series) -> Array:

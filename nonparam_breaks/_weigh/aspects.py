@@ -31,7 +31,7 @@ from nonparam_breaks._weigh.robust import (
     without_outliers,
 )
 from nonparam_breaks._weigh.series import Series
-from nonparam_breaks._weigh.shapes import LINE_PRIOR, Shape, likeliest_shapes
+from nonparam_breaks._weigh.shapes import LINE_PRIOR, Shape, less_moving_mean, likeliest_shapes
 from nonparam_breaks._weigh.splines import Basis
 
 _WIDTHS = (1, 3, 5, 9, 17, 33)
@@ -143,8 +143,7 @@ class _Views:
     def along(self, shape: Shape, values: Array, weights: Array, odds: float, prior: Prior) -> View:
         """Slopes on a shape, in blocks of equal information: alike however x moves."""
         n, curve = self._n, shape.at(self._axes)
-        # Less its moving mean, the shape takes up no change of level.
-        terms = standard(curve - uniform_filter1d(curve, max(n // 8, 40) | 1))
+        terms = standard(less_moving_mean(curve))
         rows = max(4 if n > 100 else 2, min(int(np.square(curve).max()), n // 12, 16))
         weighted = weights * terms
         sums, totals, edges = weighted_blocks(weighted * values, weighted * terms + 1e-9, rows)

@@ -9,6 +9,7 @@ from nonparam_breaks._types import Array
 from nonparam_breaks._weigh.blocks import block_means, equal_edges, weighted_blocks
 from nonparam_breaks._weigh.pieces import Piece, pieces
 from nonparam_breaks._weigh.robust import standard, without_outliers
+from nonparam_breaks._weigh.shapes import less_moving_mean, moving_rows
 from nonparam_breaks._weigh.splines import Basis
 from nonparam_breaks._weigh.stretch import Movement
 
@@ -22,10 +23,8 @@ def straight_pieces(movement: Movement, residual: Array, axes: Basis) -> list[Pi
     n, rows = len(residual), max(len(residual) // _BLOCKS, 1)
     values = residual if movement.moment == "mean" else _deviations(residual)
     if movement.shape:
-        # Less their moving means, neither takes up a change of level.
-        width, shape = max(n // 8, 40) | 1, movement.shape.at(axes)
-        terms = standard(shape - uniform_filter1d(shape, width))
-        values = (values - uniform_filter1d(values, width)) * _direction(shape, movement, axes)
+        terms = standard(less_moving_mean(shape := movement.shape.at(axes)))
+        values = less_moving_mean(values) * _direction(shape, movement, axes)
         return pieces(*_slopes(values, terms, max(rows, 4)))
     if movement.moment == "mean":
         return pieces(*_slopes(values, np.ones(n), rows))
@@ -41,8 +40,7 @@ def straight_pieces(movement: Movement, residual: Array, axes: Basis) -> list[Pi
 
 def less_moving_shape(residual: Array, shape: Array) -> Array:
     """What one curve misses of a changing shape would pass for a change of spread."""
-    width = max(len(shape) // 8, 40) | 1
-    shape = shape - uniform_filter1d(shape, width)
+    shape, width = less_moving_mean(shape), moving_rows(len(shape))
     cross, own = uniform_filter1d(shape * np.array([residual, shape]), width)
     return residual - shape * cross / (own + 0.05)
 

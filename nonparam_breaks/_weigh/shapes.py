@@ -6,6 +6,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 from scipy.special import ndtri
 
 from nonparam_breaks._types import Array
@@ -29,6 +30,20 @@ class Shape(NamedTuple):
         """Its value at each row of the stretch that chose it, with mean 0 and variance 1."""
         values = axes.column(self.column, self.terms)
         return values / (values.std() + 1e-9)
+
+
+def less_moving_mean(values: Array) -> Array:
+    """So that a shape takes up no change of level."""
+    return values - uniform_filter1d(values, moving_rows(len(values)))
+
+
+def moving_rows(n: int) -> int:
+    return max(n // 8, 40) | 1
+
+
+def knot_scores(share: Array) -> Array:
+    """The normal score of x at each knot, from the knots' shares of the rows."""
+    return ndtri((share.cumsum() - share / 2).clip(0.01, 0.99))
 
 
 def _dictionary(u: Array) -> Array:
@@ -59,7 +74,7 @@ def likeliest_shapes(scores: list[Array], axes: Basis) -> list[Shape]:
     for j in range(count):
         hats = slice(*axes.starts[j : j + 2])
         share = mass[-1, hats] / n
-        shapes = _dictionary(ndtri((share.cumsum() - share / 2).clip(0.01, 0.99)))
+        shapes = _dictionary(knot_scores(share))
         shapes -= (shapes @ share)[:, None]
         norms = shapes**2 @ share
         if not (usable := norms > 1e-4).any():
