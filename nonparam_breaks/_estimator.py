@@ -21,7 +21,7 @@ from nonparam_breaks._describe.labelling import AMBIGUOUS, Rows, label_rows, pos
 from nonparam_breaks._describe.report import Summary
 from nonparam_breaks._describe.stored_index import plain_value
 from nonparam_breaks._describe.summary import summary_of
-from nonparam_breaks._describe.tables import breaks_table, gradual_table
+from nonparam_breaks._describe.tables import attribution_table, breaks_table, gradual_table
 from nonparam_breaks._fit import run_fit
 from nonparam_breaks._input.columns import as_table, doubts_about_positions, read_response
 from nonparam_breaks._input.parameters import check_detector, check_position
@@ -32,7 +32,15 @@ from nonparam_breaks._types import Array, Dependence, Moment
 if TYPE_CHECKING:
     from nonparam_breaks.sktime_adapter import SktimeBreakDetector
 
-_DERIVED = ("change_points_", "labels_", "breaks_", "tests_", "pvalue_", "bandwidth_")
+_DERIVED = (
+    "change_points_",
+    "labels_",
+    "breaks_",
+    "attribution_",
+    "tests_",
+    "pvalue_",
+    "bandwidth_",
+)
 
 
 class ConditionalMomentBreakDetector(TransformerMixin, BaseEstimator):
@@ -306,6 +314,7 @@ default="epanechnikov"
         self.change_points_ = findings.breaks["position"].copy()
         self.labels_ = positional_labels(self.change_points_, len(findings.sample.y))
         self.breaks_ = breaks_table(findings.breaks, findings.sample.index)
+        self.attribution_ = attribution_table(findings.attribution)
         self.tests_ = pd.DataFrame(findings.tests)
         self.pvalue_, self.bandwidth_ = findings.pvalue, findings.smoothing.bandwidth
 

@@ -13,6 +13,7 @@ from nonparam_breaks._cpfind.detect import cpfind
 from nonparam_breaks._cpfind.series import Series
 from nonparam_breaks._describe import cautions
 from nonparam_breaks._describe.answers import Pending, Settled, unanswered
+from nonparam_breaks._describe.attribution import attribution, by_position, leading_covariate
 from nonparam_breaks._describe.columns import break_columns, caller_rows, tested_columns
 from nonparam_breaks._describe.findings import Findings
 from nonparam_breaks._input.known import known_rows
@@ -22,12 +23,13 @@ from nonparam_breaks._input.time_index import in_days
 from nonparam_breaks._prepare.cycles import Clock
 from nonparam_breaks._segment import selection
 from nonparam_breaks._segment.evidence import NO_EVIDENCE, PROFILE_POINTS
-from nonparam_breaks._segment.reading import jumps
+from nonparam_breaks._segment.reading import is_abrupt, jumps
 from nonparam_breaks._segment.records import Advance, Detection, Settings, silent
 from nonparam_breaks._segment.scan import Scan, untested
 from nonparam_breaks._segment.stretches import SHORTEST
 from nonparam_breaks._smoothing.bandwidth import choose_smoothing
 from nonparam_breaks._smoothing.interactions import Trees, boosted, has_interactions
+from nonparam_breaks._smoothing.kernels import Smoothing
 from nonparam_breaks._smoothing.regimes import Regimes
 from nonparam_breaks._types import Array
 
@@ -39,6 +41,8 @@ def run_fit(table: Any, y: Any, parameters: dict[str, Any], lags: tuple[int, ...
     sample = read_sample(table, y, *(parameters[k] for k in ("covariates", "nan_policy", "time")))
     (x, y), rows = sample.standardised(), sample.complete_rows()
     elapsed = _days(sample, rows, False) if as_days(parameters["min_segment_length"]) else None
+    regimes, trees = _regimes(sample, x, y, parameters)
+    auto = parameters["bandwidth"] == "auto"
     settings = Settings(
         method=parameters["method"],
         moment=parameters["moment"],
@@ -46,10 +50,12 @@ def run_fit(table: Any, y: Any, parameters: dict[str, Any], lags: tuple[int, ...
         min_length=_min_length(parameters, elapsed),
         dependence=parameters["dependence"],
         lags=lags,
+        categories=tuple(sample.categories),
+        detail=Smoothing(0.0, parameters["kernel"]) if auto else regimes.smoothing,
     )
     named, doubts = known_rows(sample, parameters["known_breaks"], SHORTEST)
     known, clock = rows.searchsorted(named).tolist(), Clock(rows, _days(sample, rows, local=True))
-    scan, (regimes, trees) = Scan(x, y, clock, settings), _regimes(sample, x, y, parameters)
+    scan = Scan(x, y, clock, settings)
 
     def detect(advance: Advance) -> Detection:
         if len(y) < settings.rows_needed or (known and parameters["max_breaks"] == 0):
@@ -74,7 +80,13 @@ def run_fit(table: Any, y: Any, parameters: dict[str, Any], lags: tuple[int, ...
         answers = Pending(sample, scan, regimes, kept.breaks, found.breaks, settings.independent)
     edges, places = [0, *(b.position for b, _ in kept.breaks), len(y)], caller_rows(sample)
     sizes = np.vstack([regimes.sizes(kept.breaks), np.reshape(jumps(scan, kept.breaks), (-1, 2)).T])
-    breaks = break_columns(kept.breaks, places, sizes * sample.y_units[1])
+    numbers = range(len(kept.breaks))
+    parts = [attribution(sample, scan, kept.breaks, k) for k in numbers]
+    along, abrupt = (
+        [*map(leading_covariate, parts)],
+        [is_abrupt(scan, kept.breaks, k) for k in numbers],
+    )
+    breaks = break_columns(kept.breaks, places, sizes * sample.y_units[1], along, abrupt)
     for column in ("position", "ci_low", "ci_high"):  # Even if that row was omitted.
         breaks[column][breaks["known"]] = named
     doubts += cautions.about(sample, regimes, edges, settings, bool(kept.tests))
@@ -93,6 +105,7 @@ def run_fit(table: Any, y: Any, parameters: dict[str, Any], lags: tuple[int, ...
         profile_is_pvalue=True,
         trees=trees,
         answers=answers,
+        attribution=by_position(parts, breaks["position"]),
     )
 
 

@@ -1,14 +1,14 @@
 """Simulate the null quantiles of the scan's log Bayes factors, and write the package's table.
 
-Run it after any change to the scores, the noise model or the scan: about twenty minutes on
-two cores. Each quantile is the largest under several kinds of short memory, white noise among them.
-A known date is also tested under faint wander, which is the hardest to tell from a step.
+Run it after any change to the scores, the noise model or the scan: about half an hour on two
+cores. Each quantile is the largest under several kinds of short memory, white noise among them.
+Breaks are also tested under faint wander, which is the hardest to tell from a step.
 """
 
 import argparse
 import json
 from functools import partial
-from itertools import product
+from itertools import cycle, product
 from pathlib import Path
 
 import numpy as np
@@ -17,11 +17,11 @@ from scipy.signal import lfilter
 
 from nonparam_breaks import _weigh
 from nonparam_breaks._segment.stretches import SHORTEST
-from nonparam_breaks._weigh.aspects import aspects
-from nonparam_breaks._weigh.curves import fit_curves
-from nonparam_breaks._weigh.series import Series
-from nonparam_breaks._weigh.splines import basis
-from nonparam_breaks._weigh.stretch import weigh
+from nonparam_breaks._smoothing.kernels import Smoothing
+from nonparam_breaks._weigh.axes import axes
+from nonparam_breaks._weigh.model import StretchModel
+from nonparam_breaks._weigh.series import plain_series
+from nonparam_breaks._weigh.stretch import Weighing
 
 RUNS = {12: 2000, 23: 2000, 24: 2000, 60: 2000, 150: 2000, 500: 2000, 2000: 1500, 20_000: 700}
 LEVELS = np.array([0.5, 0.3, 0.2, 0.1, 0.05, 0.02, 0.01])
@@ -42,30 +42,61 @@ def faint_wander(rng, n):
 NOISES = {
     ("break",): [partial(short_memory, rho) for rho in (0, 0.3)],
     ("known", "stability"): [partial(short_memory, rho) for rho in (0, 0.25, 0.5)],
-    ("known amid wander",): [faint_wander],
+    ("known amid wander", "break amid wander"): [faint_wander],
 }
 
 
-def statistics(rng, noise, questions, n, shapes):
+def no_covariate(rng, y):
+    return plain_series(np.zeros((len(y), 0)), y)
+
+
+def one_number(rng, y, bandwidth=0.0):
+    x = rng.standard_normal((len(y), 1))
+    return plain_series(x, y)._replace(axes=axes(x, (), Smoothing(bandwidth)))
+
+
+def small_table(rng, y):
+    """Two correlated numbers, a flag and a category with unequal levels, as rows allow."""
+    n, levels = len(y), min(max(len(y) // 20, 3), 12)
+    first, second = rng.standard_normal((2, n))
+    flag, level = rng.permutation(n) < n / 4, np.floor(levels * (rng.permutation(n) / n) ** 2)
+    return plain_series(
+        np.column_stack([level, first, np.exp(first + second), flag][: n // 12 + 1]), y, [0]
+    )
+
+
+DESIGNS = [one_number, small_table, partial(one_number, bandwidth=2.0), small_table]
+
+
+def statistics(series, rng, questions):
     """By moment and question. Each moment takes its own aspects from those for both."""
-    hats, y = basis(rng.standard_normal((n, int(shapes)))), noise(rng, n)
-    both = aspects(Series(y, hats, hats), fit_curves(hats, y), "both", "auto", SHORTEST)
+    n, both = len(series.y), StretchModel(series).aspects("both", "auto", SHORTEST)
     row, found = int(rng.integers(max(n // 5, SHORTEST), n // 2 + 1)), []
     for moment in MOMENTS:
         if own := [each for each in both if moment in (each.moment, "both")]:
-            weighed = weigh(own, n, SHORTEST, sets=noise is not faint_wander)
-            answers = {"break": weighed.statistic, "stability": weighed.instability}
-            known = weighed.odds.at(row, noise is faint_wander).evidence
-            found.append([answers.get(q, known) for q in questions])
+            weighed = Weighing(own, n, SHORTEST)
+            found.append([statistic(weighed, question, row) for question in questions])
         else:
             found.append([FLOOR] * len(questions))
     return found
 
 
+def statistic(weighed, question, row):
+    if question.startswith("known"):
+        return weighed.odds.at(row, question != "known").evidence
+    if question == "break amid wander":
+        return weighed.one.evidence
+    return weighed.statistic if question == "break" else weighed.instability
+
+
 def null_quantiles(questions, shapes, n, share):
     share *= 3 if "break" in questions and 24 <= n <= 150 else 1  # Cheap, and the most used.
     rng, runs = np.random.default_rng([n, shapes]), range(int(share * RUNS[n]))
-    found = [[statistics(rng, e, questions, n, shapes) for _ in runs] for e in NOISES[questions]]
+    designs = cycle(DESIGNS if shapes else [no_covariate])
+    found = [
+        [statistics(next(designs)(rng, noise(rng, n)), rng, questions) for _ in runs]
+        for noise in NOISES[questions]
+    ]
     quantiles = np.moveaxis(np.quantile(found, 1 - LEVELS, axis=1).max(axis=1), 0, -1)
     return np.maximum(quantiles, FLOOR + 1) + 0.01 * np.arange(len(LEVELS))  # Strictly rising.
 

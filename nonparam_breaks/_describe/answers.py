@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nonparam_breaks._describe.attribution import attribution, axis_names, leading_covariate
 from nonparam_breaks._describe.columns import (
     Columns,
     break_columns,
@@ -74,8 +75,7 @@ class Pending:
 
     @cached_property
     def gradual(self) -> Columns:
-        rows, axes = caller_rows(self._sample), self._scan.prepared.names
-        names = [self._sample.x_names[j] if isinstance(j, int) else j for j in axes]
+        rows, names = caller_rows(self._sample), axis_names(self._sample, self._scan)
         return gradual_columns(
             [
                 (rows[a], rows[b - 1] + 1, moment, None if j is None else names[j], self._unit * by)
@@ -86,10 +86,11 @@ class Pending:
     @cached_property
     def candidates(self) -> Columns:
         """Each is sized as if it alone were added to the breaks."""
-        found, sizes = reading.candidates(self._scan, self._breaks), []
+        found, sizes, along = reading.candidates(self._scan, self._breaks), [], []
         for candidate in found:
             k = (breaks := sorted([*self._breaks, candidate])).index(candidate)
             jump = reading.jumps(self._scan, breaks, only=k)[0]
             sizes.append([*self._regimes.size(breaks, k), *jump])
+            along.append(leading_covariate(attribution(self._sample, self._scan, breaks, k)))
         table = self._unit * np.reshape(sizes, (-1, 5)).T
-        return break_columns(found, caller_rows(self._sample), table)
+        return break_columns(found, caller_rows(self._sample), table, along, [False] * len(found))

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 
 from nonparam_breaks._input.sample import Sample
@@ -18,7 +21,9 @@ def caller_rows(sample: Sample) -> Array:
     return rows
 
 
-def break_columns(breaks: list[Break], rows: Array, sizes: Array) -> Columns:
+def break_columns(
+    breaks: list[Break], rows: Array, sizes: Array, along: list[str | None], abrupt: list[bool]
+) -> Columns:
     """`sizes` has five rows, in the order of their columns."""
     locations = [found.location for found in breaks]
     position, low, high = np.array([place[:3] for place in locations], int).reshape(-1, 3).T
@@ -36,15 +41,27 @@ def break_columns(breaks: list[Break], rows: Array, sizes: Array) -> Columns:
         "jump": sizes[3],
         "jump_se": sizes[4],
         "known": np.array([place.known for place in locations], bool),
+        "along": np.array(along, object),
+        "abrupt": np.array(abrupt, bool),
     }
 
 
 def no_breaks() -> Columns:
-    return break_columns([], np.zeros(0, int), np.zeros((5, 0)))
+    return break_columns([], np.zeros(0, int), np.zeros((5, 0)), [], [])
 
 
 def gradual_columns(records: list[tuple[int, int, str, str | None, float]]) -> Columns:
     kinds = {"start": "int", "stop": "int", "moment": "U8", "along": "O", "change": "float"}
+    return _columns(records, kinds)
+
+
+def attribution_columns(records: Sequence[tuple[Any, ...]]) -> Columns:
+    """The rows of one `part`, which is numbered within its break, are those of an interaction."""
+    kinds = {"moment": "U8", "covariate": "O", "share": "float", "where": "O"}
+    return _columns(records, kinds | {"change": "float", "part": "int"})
+
+
+def _columns(records: Sequence[tuple[Any, ...]], kinds: dict[str, str]) -> Columns:
     return {
         name: np.array([record[k] for record in records], kind)
         for k, (name, kind) in enumerate(kinds.items())

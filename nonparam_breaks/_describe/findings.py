@@ -23,9 +23,10 @@ _GAP = 3.5  # In usual spacings: more than a weekend between working days.
 
 @dataclass(frozen=True)
 class Findings:
-    """`breaks` and `tests` map column names to arrays; `curves` has one entry a segment.
+    """`breaks`, `tests` and `attribution` map column names to arrays.
 
-    If there are `trees`, the curves take their value as one more column of x.
+    `curves` has one entry a segment. If there are `trees`, the curves take their value as one
+    more column of x.
     """
 
     sample: Sample
@@ -42,6 +43,7 @@ class Findings:
     profile_is_pvalue: bool
     trees: Trees | None
     answers: Pending | Settled
+    attribution: dict[str, Array]
 
     def segments(self) -> list[tuple[int, int]]:
         return list(pairwise([0, *self.breaks["position"].tolist(), len(self.sample.y)]))

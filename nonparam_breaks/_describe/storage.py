@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 
 from nonparam_breaks._describe.answers import Settled, unanswered
+from nonparam_breaks._describe.attribution import by_position
+from nonparam_breaks._describe.columns import Columns, no_breaks
 from nonparam_breaks._describe.findings import Findings
 from nonparam_breaks._describe.stored_index import plain_index, restored_index
 from nonparam_breaks._input.sample import Sample
@@ -19,7 +21,7 @@ from nonparam_breaks._smoothing.curves import Curves, Term
 from nonparam_breaks._smoothing.interactions import Trees
 from nonparam_breaks._smoothing.kernels import Smoothing
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _ABSENT_FROM_FORMAT_1 = {"profile_is_pvalue": False, "trees": None}
 
 
@@ -46,6 +48,11 @@ def from_plain(state: dict[str, Any]) -> Findings:
         unknown = {name: np.full(count, np.nan) for name in ("duration", "jump", "jump_se")}
         state["breaks"] = {**state["breaks"], **unknown, "known": np.zeros(count, bool)}
         state["answers"] = unanswered(state.pop("drift", np.nan))
+    if "attribution" not in state:  # Formats 1 to 3.
+        state["attribution"] = by_position([], np.zeros(0, int))
+        state["breaks"] = _without_kinds(state["breaks"])
+        answers = state["answers"]
+        state["answers"] = answers._replace(candidates=_without_kinds(answers.candidates))
     state["sample"] = Sample(
         **{**state["sample"], "index": restored_index(state["sample"]["index"])}
     )
@@ -64,6 +71,13 @@ def check_version(version: int) -> None:
             f"This estimator was stored in format {version}, but the installed nonparam_breaks "
             f"reads formats up to {FORMAT_VERSION}. Upgrade nonparam_breaks."
         )
+
+
+def _without_kinds(breaks: Columns) -> Columns:
+    """With `along` and `abrupt` missing."""
+    if not (count := len(breaks["position"])):
+        return no_breaks() | breaks
+    return breaks | {"along": np.full(count, None), "abrupt": np.full(count, np.nan)}
 
 
 def _fields(record: Any) -> dict[str, Any]:

@@ -11,7 +11,13 @@ from nonparam_breaks._types import Array
 
 def breaks_table(columns: dict[str, Array], index: pd.Index) -> pd.DataFrame:
     time = index.take(columns["position"]).to_flat_index()
-    return pd.DataFrame({"position": columns["position"], "time": time, **columns})
+    along = pd.Series(columns["along"], dtype=object, copy=True)
+    return pd.DataFrame({"position": columns["position"], "time": time, **columns, "along": along})
+
+
+def attribution_table(columns: dict[str, Array]) -> pd.DataFrame:
+    words = {k: pd.Series(columns[k], dtype=object, copy=True) for k in ("covariate", "where")}
+    return pd.DataFrame(columns | words).drop(columns="part")
 
 
 def gradual_table(columns: dict[str, Array], index: pd.Index) -> pd.DataFrame:

@@ -11,10 +11,10 @@ import numpy as np
 
 from nonparam_breaks._types import Array, Dependence, Moment
 from nonparam_breaks._weigh.curves import Curves
-from nonparam_breaks._weigh.residuals import mean_at_x
+from nonparam_breaks._weigh.forms import normal_score
+from nonparam_breaks._weigh.given_x import GivenX
 from nonparam_breaks._weigh.robust import FLOOR, memory, score_map, tied_share, typical
 from nonparam_breaks._weigh.scores import autoregression, blur, sizes_of
-from nonparam_breaks._weigh.shapes import knot_scores
 from nonparam_breaks._weigh.splines import Basis, Smoother
 
 _MEDIAN_ROWS = 7
@@ -86,7 +86,7 @@ class Scorer:
 
         plain = _plain(tamed, shocks)
         self._units = np.maximum(plain.std(axis=1), _LEAST_UNITS)[:, None]
-        offsets = mean_at_x(basis, *plain)
+        offsets = np.array([*map(GivenX(basis).terms, plain)])
         offsets[0] *= not self._persistent
         terms, self.aspects = _aspects(basis, design, curves)
         self.of_mean = np.array([aspect.moment == "mean" for aspect in self.aspects], int)
@@ -208,7 +208,7 @@ def _aspects(basis: Basis, design: Array, curves: Curves) -> tuple[Array, list[A
         aspects.append(Aspect("mean", _ODDS["scale"]))
     for rank, j in enumerate(leading):
         share = shares[hats := slice(*basis.starts[j : j + 2])]
-        scores = knot_scores(share)
+        scores = normal_score(share)
         powers = np.vander(scores, min(4 if rank < _BENT else 2, len(share)), increasing=True)
         triangle = np.linalg.qr(powers * np.sqrt(share + 1e-6)[:, None], "r")
         for degree, shape in enumerate((powers @ np.linalg.pinv(triangle, 1e-3)).T[1:]):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -27,15 +28,15 @@ class Derived(NamedTuple):
 
 
 def derive(
-    x: Array, y: Array, clock: Clock, dependence: Dependence
+    x: Array, y: Array, clock: Clock, dependence: Dependence, categories: Collection[int] = ()
 ) -> tuple[Derived, Array, Basis, Curves]:
     """What helps to explain y; x with it; and the basis and the curves for that."""
-    curves, derived = fit_curves(hats := basis(x), y), Derived([])
+    curves, derived = fit_curves(hats := basis(x, categories), y), Derived([])
     # As a covariate, a weekly pattern may swell, fade or break like any other part of the curve.
     if dependence != "none" and (cycles := phase_cycles(y - curves.at(hats)[0], clock)):
         x = (derived := Derived(cycles)).at(x, clock)
-        curves = fit_curves(hats := basis(x), y)
+        curves = fit_curves(hats := basis(x, categories), y)
     if interaction := find_interaction(x, y, hats, curves):
         x, derived = np.column_stack([x, interaction.at(x)]), Derived(derived.cycles, interaction)
-        curves = fit_curves(hats := basis(x), y)
+        curves = fit_curves(hats := basis(x, categories), y)
     return derived, x, hats, curves

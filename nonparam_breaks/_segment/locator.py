@@ -7,9 +7,17 @@ from scipy.special import xlogy
 
 from nonparam_breaks._segment.records import Location
 from nonparam_breaks._types import Array
+from nonparam_breaks._weigh.axes import Axes
 from nonparam_breaks._weigh.curves import Curves
 from nonparam_breaks._weigh.odds import Change
-from nonparam_breaks._weigh.robust import median, standard, tied_share, typical
+from nonparam_breaks._weigh.robust import (
+    log_sizes,
+    median,
+    robust_fit,
+    standard,
+    tied_share,
+    typical,
+)
 from nonparam_breaks._weigh.scores import scores
 from nonparam_breaks._weigh.series import Series
 from nonparam_breaks._weigh.sets import TEMPER
@@ -34,6 +42,7 @@ def locate(series: Series, change: Change, sides: tuple[Curves, Curves], gap: in
     near = series.at(start, stop)
     centres, spreads = np.array([side.at(near.basis) for side in sides]).transpose(1, 0, 2)
     errors = near.y - centres
+    _follow_shapes(change, near.axes, row - start, errors, spreads)
     if (ties := tied_share(near.y)) > _SPARSE:
         low, row, high = (start + _by_rate(near.y, first - start, last - start)).tolist()
     elif change.block > 1 and change.width <= change.block:
@@ -46,6 +55,24 @@ def locate(series: Series, change: Change, sides: tuple[Curves, Curves], gap: in
         both = _spread_change(errors, spreads, row - start, ties) > _SPREAD_CHANGED
         moment = "both" if both else "mean"
     return Location(row, min(low, row), max(high, row), moment, change.width)
+
+
+def _follow_shapes(change: Change, axes: Axes, split: int, errors: Array, spreads: Array) -> None:
+    """Add to each side's curves, in place, what they miss of the shapes that changed.
+
+    A sum of smooth curves cannot follow a narrow change, or an interaction.
+    """
+    for moment, shape in change.shapes.items():
+        values = standard(shape.at(axes))
+        for k, side in enumerate([slice(split), slice(split, None)]):
+            own = values - values[side].mean()
+            if moment == "mean":
+                design = np.array([np.ones(len(own)), own])[:, side] / spreads[k, side]
+                errors[k] -= own * robust_fit(design, errors[k, side] / spreads[k, side])[1]
+            else:
+                scaled = (errors[k] / spreads[k])[side]
+                logs = log_sizes(scaled - median(scaled), 0.0)
+                spreads[k] *= np.exp(own * (logs @ own[side]) / (own[side] @ own[side] + 1))
 
 
 def _sharpened(errors: Array, spreads: Array, split: int, first: int, last: int) -> Array:

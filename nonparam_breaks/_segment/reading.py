@@ -5,7 +5,6 @@ Positions are those of the rows that the scan was given, and sizes are in its un
 
 from __future__ import annotations
 
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -17,15 +16,19 @@ from nonparam_breaks._segment.stretches import Span, Stretches
 from nonparam_breaks._smoothing.fit import cap_gross_outliers
 from nonparam_breaks._types import Array, Moment
 from nonparam_breaks._weigh.blocks import block_means
+from nonparam_breaks._weigh.calibration import Question
 from nonparam_breaks._weigh.drift import drift
 from nonparam_breaks._weigh.gradual import less_moving_shape, straight_pieces
 from nonparam_breaks._weigh.jumps import Jump, jump
 from nonparam_breaks._weigh.odds import Change
+from nonparam_breaks._weigh.parts import Part, parts
 from nonparam_breaks._weigh.robust import FLOOR
-from nonparam_breaks._weigh.series import Series
-from nonparam_breaks._weigh.splines import basis
+from nonparam_breaks._weigh.series import plain_series
 
 CANDIDATES = 3
+_ATTRIBUTED_ROWS = 50_000  # On each side of a break.
+_ABRUPT_LEVEL = 0.05
+_PLAIN = 1e-6  # A p-value that already allows for wander, and that none could raise to that level.
 _PLANTED_ROWS = 1024
 _USUALLY = 1.4  # Times a step that is found half the time, to be found four times in five.
 _SHAPE_TERMS = 6  # For each covariate: twice the usual degrees of freedom of its curve.
@@ -41,15 +44,49 @@ class Gradual(NamedTuple):
     change: float
 
 
+class _Beside(NamedTuple):
+    """The segments on each side of a break, and its row and width, among the prepared rows."""
+
+    sides: list[Span]
+    cores: list[Span]
+    row: int
+    width: int
+
+
 def jumps(scan: Scan, breaks: list[Break], only: int | None = None) -> list[Jump]:
     """Of each break, or of the one with this number, between its neighbours."""
-    found = []
-    for k, sides in enumerate(pairwise(scan.spans(breaks) if breaks else [])):
-        if only in (k, None):
-            at, half = breaks[k].location.position, breaks[k].location.duration // 2
-            first, row, last = scan.prepared.rows.searchsorted([at - half, at, at + half]).tolist()
-            found.append(_jump(scan, sides, row, last - first + 1))
-    return found
+    numbers = range(len(breaks)) if only is None else [only]
+    return [_jump(scan, _beside(scan, breaks, k)) for k in numbers]
+
+
+def parts_of(scan: Scan, breaks: list[Break], number: int) -> list[Part]:
+    """What one break changed. None if it has too few rows on a side."""
+    sides, cores, _, _ = _beside(scan, breaks, number)
+    if min(map(np.ptp, sides)) < 2:
+        return []
+    (start, before), (after, stop) = sides
+    start, stop = max(start, before - _ATTRIBUTED_ROWS), min(stop, after + _ATTRIBUTED_ROWS)
+    rows = np.r_[start:before, after:stop] if before < after else slice(start, stop)
+    stretches, moment = scan.searched, breaks[number].location.moment
+    model = stretches.model(*max(cores, key=np.ptp))
+    return parts(stretches.series.take(rows), model, before - start, moment)
+
+
+def is_abrupt(scan: Scan, breaks: list[Break], number: int) -> bool:
+    """Whether, between its neighbours, a break is significant even against faint wander."""
+    (location, evidence), stretches = breaks[number], _with_wander(scan)
+    if scan.allows_wander and evidence.pvalue < _PLAIN:
+        return True
+    _, ((start, _), (_, stop)), row, _ = _beside(scan, breaks, number)
+    if not start < row < stop or (weighed := stretches.weighed(start, stop)) is None:
+        return False
+    question: Question = "known amid wander" if location.known else "break amid wander"
+    if location.known:
+        statistic = weighed.odds.at(row - start, amid_wander=True).evidence
+    else:
+        ends = scan.prepared.rows.searchsorted([location.low, location.high]) - start
+        statistic = weighed.odds.between(*ends.tolist())
+    return stretches.evidence(question, statistic, stop - start, 1).pvalue <= _ABRUPT_LEVEL
 
 
 def least_step(scan: Scan, breaks: list[Break]) -> float:
@@ -60,14 +97,14 @@ def least_step(scan: Scan, breaks: list[Break]) -> float:
     stretches, (start, stop) = scan.searched, max(scan.spans(breaks), key=np.ptp)
     values = cap_gross_outliers(stretches.less_centre(start, stop))
     n, share = min(len(values), _PLANTED_ROWS), stretches.share(len(values))
-    values, none = block_means(values, np.arange(n + 1) * len(values) // n), basis(np.zeros((n, 0)))
+    values = block_means(values, np.arange(n + 1) * len(values) // n)
     if n < scan.settings.fewest_rows or values.std() < 100 * FLOOR:
         return np.nan
 
     def is_found(size: float) -> bool:
-        planted = Series(values + size * (np.arange(n) >= n // 2), none, none)
-        weighed = Stretches(planted, scan.settings._replace(moment="mean")).weighed(0, n, False)
-        found = stretches.evidence("break", weighed.statistic if weighed else -np.inf, n, share)
+        planted = plain_series(np.zeros((n, 0)), values + size * (np.arange(n) >= n // 2))
+        weighed = Stretches(planted, scan.settings._replace(moment="mean")).weighed(0, n)
+        found = stretches.evidence("break", weighed.one.evidence if weighed else -np.inf, n, share)
         return found.pvalue <= scan.settings.alpha
 
     def least(sign: int) -> float:
@@ -131,7 +168,9 @@ def gradual_changes(scan: Scan, breaks: list[Break]) -> list[Gradual]:
                 if moment == "mean" and not shape:
                     change += np.diff(prepared.unseen[ends])[0]
                 first, last = prepared.rows[ends].tolist()
-                found.append(Gradual(first, last + 1, moment, shape and shape.column, change))
+                found.append(
+                    Gradual(first, last + 1, moment, shape and shape.leading_column(axes), change)
+                )
             if moment == "mean" and shape:
                 residual = less_moving_shape(residual, shape.at(axes))
     return sorted(found, key=lambda each: each[:2])
@@ -146,30 +185,39 @@ def _distinct(changes: list[Change], gap: int) -> list[Change]:
     return [c for k, c in enumerate(changes) if all(abs(c.row - d.row) >= gap for d in changes[:k])]
 
 
-def _jump(scan: Scan, sides: tuple[Span, Span], row: int, width: int) -> Jump:
+def _beside(scan: Scan, breaks: list[Break], number: int) -> _Beside:
+    at, half = breaks[number].location.position, breaks[number].location.duration // 2
+    first, row, last = scan.prepared.rows.searchsorted([at - half, at, at + half]).tolist()
+    near = breaks[max(number - 1, 0) : number + 2]
+    own = slice(int(number > 0), int(number > 0) + 2)
+    return _Beside(scan.spans(near)[own], scan.cores(near)[own], row, last - first + 1)
+
+
+def _jump(scan: Scan, beside: _Beside) -> Jump:
     """What was taken for movement during a gap may have been part of it, so adds to its error."""
+    sides, cores, row, width = beside
     if min(map(np.ptp, sides)) < 2:
         return Jump(np.nan, np.nan)
-    values = _less_curve(scan.whole, sides, row)
+    values = _less_curve(scan.whole, sides, cores, row)
     size, error = jump(values, row - sides[0][0], width, scan.settings.dependence)
     unseen = scan.prepared.unseen
     return Jump(size, float(np.hypot(error, unseen[row] - unseen[row - 1])))
 
 
-def _less_curve(stretches: Stretches, sides: tuple[Span, Span], row: int) -> Array:
+def _less_curve(stretches: Stretches, sides: list[Span], cores: list[Span], row: int) -> Array:
     """y less the longer side's curve and, as far as it is clear, the other's change of shape.
 
     A short segment cannot support a curve of its own. The shrinkage is James and Stein's.
     """
     (start, _), (_, stop) = sides
-    shorter, longer = sorted(sides, key=np.ptp)
+    shorter, longer = sorted(cores, key=np.ptp)
     values = stretches.series.y[start:stop] - stretches.centre(longer, start, stop)
-    parts = np.split(values, [row - start])
-    own, other = parts if shorter == sides[0] else parts[::-1]
+    halves = np.split(values, [row - start])
+    own, other = halves if shorter == cores[0] else halves[::-1]
     if columns := stretches.series.basis.hats.shape[1]:
-        rows = (start, row) if shorter == sides[0] else (row, stop)
+        rows = (start, row) if shorter == cores[0] else (row, stop)
         shape = stretches.centre(shorter, *rows) - stretches.centre(longer, *rows)
         shape -= shape.mean()
         noise = max(cap_gross_outliers(part).var() for part in (own - shape, other))
         own -= shape * max(1 - _SHAPE_TERMS * columns * noise / (shape @ shape + 1e-100), 0)
-    return np.concatenate([cap_gross_outliers(part) for part in parts])
+    return np.concatenate([cap_gross_outliers(half) for half in halves])

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from nonparam_breaks._segment.evidence import Evidence
+from nonparam_breaks._smoothing.kernels import Smoothing
 from nonparam_breaks._types import Array, Dependence, Moment
 
 Advance = Callable[[int], object]
@@ -16,7 +17,10 @@ def silent(rows: int) -> None:
 
 
 class Settings(NamedTuple):
-    """`lags` are those of a lone series, on which it is conditioned."""
+    """`lags` are those of a lone series, on which it is conditioned.
+
+    `categories` are columns of x. `detail` is the finest that the scan seeks in x.
+    """
 
     method: str
     moment: Moment
@@ -24,6 +28,8 @@ class Settings(NamedTuple):
     min_length: int
     dependence: Dependence
     lags: tuple[int, ...] = ()
+    categories: tuple[int, ...] = ()
+    detail: Smoothing | None = None
 
     @property
     def fewest_rows(self) -> int:
@@ -43,7 +49,8 @@ class Settings(NamedTuple):
 class Location(NamedTuple):
     """A break's first row, its 95% interval, the moment that changed, and over how many rows.
 
-    It is `known` if the caller named it.
+    It is `known` if the caller named it. `unsure` are the rows, among those that the scan
+    searched, that it left out of the segments on both sides.
     """
 
     position: int
@@ -52,10 +59,12 @@ class Location(NamedTuple):
     moment: Moment
     duration: int = 1
     known: bool = False
+    unsure: tuple[int, int] | None = None
 
     def shifted(self, rows: int) -> Location:
         position, low, high = (row + rows for row in self[:3])
-        return self._replace(position=position, low=low, high=high)
+        unsure = self.unsure and (self.unsure[0] + rows, self.unsure[1] + rows)
+        return self._replace(position=position, low=low, high=high, unsure=unsure)
 
 
 class Break(NamedTuple):

@@ -38,7 +38,7 @@ def on_all_rows(
 
 def among_all(location: Location, rows: Array) -> Location:
     """Its interval and its duration take in the rows that were left out."""
-    position, low, high, _, duration, _ = location
+    position, low, high, _, duration, *_ = location
     first, last = rows.take([position - duration // 2, position + duration // 2], mode="clip")
     return location._replace(
         position=int(rows[position]),

@@ -35,10 +35,14 @@ class Scan:
     def __init__(self, x: Array, y: Array, clock: Clock, settings: Settings) -> None:
         self.x, self.y, self._clock = x, y, clock
         self.settings = settings._replace(method="scan")
+        # Whether the p-values of the breaks that it is asked about allow for wander.
+        self.allows_wander = settings.method == "scan" and settings.dependence == "auto"
 
     @cached_property
     def prepared(self) -> Prepared:
-        return prepare(self.x, self.y, self._clock, self.settings.dependence, self.settings.lags)
+        asked = self.settings
+        options = asked.dependence, asked.lags, asked.categories, asked.detail
+        return prepare(self.x, self.y, self._clock, *options)
 
     @cached_property
     def whole(self) -> Stretches:
@@ -93,6 +97,14 @@ class Scan:
         starts = edges[:-1] + np.minimum(np.append(0, half), most)
         stops = edges[1:] - np.minimum(np.append(half, 0), most)
         return [(a, b) for a, b in self.prepared.rows.searchsorted([starts, stops]).T.tolist()]
+
+    def cores(self, breaks: list[Break]) -> list[Span]:
+        """The same, but where the search has fitted a segment already, the rows that it took."""
+        starts, stops = map(list, zip(*(spans := self.spans(breaks)), strict=True))
+        for k, (location, _) in enumerate(breaks):
+            stops[k], starts[k + 1] = location.unsure or (stops[k], starts[k + 1])
+        cores = zip(starts, stops, spans, strict=True)
+        return [(a, b) if 2 * (b - a) > np.ptp(span) else span for a, b, span in cores]
 
 
 def untested(position: int) -> Break:

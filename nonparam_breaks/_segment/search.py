@@ -70,8 +70,11 @@ class Search:
                 told = stop
                 continue
             # A set must add as much evidence again as its best change has alone.
-            several = weighed.many > weighed.one.evidence + max(weighed.one.evidence, 0)
-            new = [each.shifted(start) for each in (weighed.several if several else [weighed.one])]
+            several = weighed.several.evidence > weighed.one.evidence + max(weighed.one.evidence, 0)
+            new = [
+                each.shifted(start)
+                for each in (weighed.several.changes if several else [weighed.one])
+            ]
             parts = _parts(start, new, stop)
             for change, (before, after) in zip(new, pairwise(parts), strict=True):
                 own = (
@@ -95,7 +98,7 @@ class Search:
         parts = _parts(0, [cut.change for cut in cuts], self._n)
         for (change, evidence, between, in_set), (_, stop) in zip(cuts, parts[1:], strict=True):
             if doubted or between != (start, stop) or evidence.pvalue > alpha:
-                if (weighed := self._weigh(start, stop, sets=False)) is None:
+                if (weighed := self._weigh(start, stop)) is None:
                     continue
                 # A cut that was significant already has paid for most of its search.
                 rows = max(stop - start, self._n // 3 * (evidence.pvalue <= alpha))

@@ -1,4 +1,4 @@
-"""The curves and the evidence of any stretch of one series, each computed once."""
+"""The model and the evidence of any stretch of one series, each computed once."""
 
 from __future__ import annotations
 
@@ -11,12 +11,12 @@ from nonparam_breaks._segment.evidence import Evidence
 from nonparam_breaks._segment.locator import locate
 from nonparam_breaks._segment.records import Location, Settings
 from nonparam_breaks._types import Array
-from nonparam_breaks._weigh.aspects import aspects
 from nonparam_breaks._weigh.calibration import Question, log_pvalue
-from nonparam_breaks._weigh.curves import Curves, fit_curves
+from nonparam_breaks._weigh.curves import Curves
+from nonparam_breaks._weigh.model import StretchModel
 from nonparam_breaks._weigh.odds import Change
 from nonparam_breaks._weigh.series import Series
-from nonparam_breaks._weigh.stretch import Weighed, weigh
+from nonparam_breaks._weigh.stretch import Weighing
 
 SHORTEST = 5
 FURTHER_SHARE = 0.4  # Of alpha, for breaks after the first, shared out by length.
@@ -31,30 +31,22 @@ class Stretches:
     def __init__(self, series: Series, settings: Settings, curves: Curves | None = None) -> None:
         self.series, self.settings = series, settings
         self.n, self.gap = len(series.y), min(settings.min_length, SHORTEST)
-        self._curves = {(0, self.n): curves} if curves else {}
-        self._weighed: dict[Span, Weighed | None] = {}
+        self._models = {(0, self.n): StretchModel(series, curves)}
 
     def asking(self, settings: Settings) -> Stretches:
-        """The same series and curves, under other settings."""
-        if settings == self.settings:
-            return self
+        """The same series and models, under other settings."""
         other = Stretches(self.series, settings)
-        other._curves = self._curves
+        other._models = self._models
         return other
 
-    def curves(self, start: int, stop: int) -> Curves:
-        """Those of nearly the same rows will do."""
-        for (first, last), curves in reversed(self._curves.items()):
-            if start <= first and last <= stop and last - first >= 0.95 * (stop - start):
-                return curves
-        part = self.series.at(start, stop)
-        self._curves[start, stop] = fit_curves(part.basis, part.y)
-        return self._curves[start, stop]
+    def model(self, start: int, stop: int) -> StretchModel:
+        if (start, stop) not in self._models:
+            self._models[start, stop] = StretchModel(self.series.at(start, stop))
+        return self._models[start, stop]
 
     def centre(self, span: Span, start: int, stop: int) -> Array:
         """The centre that was fitted to a `span`, at rows `start` to `stop - 1`."""
-        curves = self.curves(*span)
-        return curves.level + self.series.basis.at(slice(start, stop)).sum(curves.centre)
+        return self.model(*span).centre(self.series.at(start, stop))
 
     def less_centre(self, start: int, stop: int) -> Array:
         return self.series.y[start:stop] - self.centre((start, stop), start, stop)
@@ -63,19 +55,15 @@ class Stretches:
         """y less the centre of each row's own segment."""
         return np.concatenate([self.less_centre(*span) for span in pairwise([0, *places, self.n])])
 
-    def weighed(self, start: int, stop: int, sets: bool = True) -> Weighed | None:
+    def weighed(self, start: int, stop: int) -> Weighing | None:
         """None if there are too few rows, or nothing in them that could change."""
-        if (start, stop) not in self._weighed:
-            found, asked, n = [], self.settings, stop - start
-            if n >= asked.fewest_rows:
-                part, curves = self.series.at(start, stop), self.curves(start, stop)
-                found = aspects(part, curves, asked.moment, asked.dependence, self.gap)
-            self._weighed[start, stop] = weigh(found, n, self.gap, sets) if found else None
-        return self._weighed[start, stop]
+        if stop - start < (asked := self.settings).fewest_rows:
+            return None
+        return self.model(start, stop).weighed(asked.moment, asked.dependence, self.gap)
 
     def evidence(self, question: Question, statistic: float, rows: int, share: float) -> Evidence:
         """For a test of so many rows that has a share of alpha."""
-        shapes = bool(len(self.series.axes.bends))
+        shapes = bool(self.series.axes.each)
         log_p = log_pvalue(question, statistic, rows, shapes, self.settings.moment)
         return Evidence(max(statistic, _LOWEST), min(log_p - math.log(share), 0.0))
 
@@ -85,7 +73,8 @@ class Stretches:
 
     def located(self, change: Change, span: Span, sides: tuple[Span, Span]) -> Location:
         """The one change in a span, by the curves of these two sides."""
-        start, curves = span[0], (self.curves(*sides[0]), self.curves(*sides[1]))
+        start, curves = span[0], (self.model(*sides[0]).curves, self.model(*sides[1]).curves)
         found = locate(self.series.at(*span), change.shifted(-start), curves, self.gap)
         watched = self.settings.moment
-        return found.shifted(start)._replace(moment=found.moment if watched == "both" else watched)
+        moment = found.moment if watched == "both" else watched
+        return found.shifted(start)._replace(moment=moment, unsure=(sides[0][1], sides[1][0]))

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from nonparam_breaks._types import Array, Dependence, Moment
+from nonparam_breaks._weigh.axes import Axes
 from nonparam_breaks._weigh.blocks import (
     MOST_BLOCKS,
     block_means,
@@ -21,8 +22,9 @@ from nonparam_breaks._weigh.blocks import (
 )
 from nonparam_breaks._weigh.channel import Channel, Prior
 from nonparam_breaks._weigh.curves import Curves
+from nonparam_breaks._weigh.given_x import GivenX
 from nonparam_breaks._weigh.noise import cosines
-from nonparam_breaks._weigh.residuals import Residuals, residuals
+from nonparam_breaks._weigh.residuals import Residuals
 from nonparam_breaks._weigh.robust import (
     FLOOR,
     differences,
@@ -31,8 +33,9 @@ from nonparam_breaks._weigh.robust import (
     without_outliers,
 )
 from nonparam_breaks._weigh.series import Series
-from nonparam_breaks._weigh.shapes import LINE_PRIOR, Shape, less_moving_mean, likeliest_shapes
+from nonparam_breaks._weigh.shapes import Scored, Shape, less_moving_mean, likeliest_shapes
 from nonparam_breaks._weigh.splines import Basis
+from nonparam_breaks._weigh.splits import everywhere
 
 _WIDTHS = (1, 3, 5, 9, 17, 33)
 _FEWEST_ROWS, _MARGIN = 24, 10  # In all and on each side, for a change of spread or of shape.
@@ -47,6 +50,7 @@ _SHAPE = 0.9, Prior(odds=1.0, amid=0.5)
 _SPREAD = 0.22, Prior(odds=1.2, amid=0.4)
 _SPREAD_JUMP = 0.18, Prior(odds=1.2, amid=0.4, least=0.35)  # In half logs: a ratio of 2.
 _SPREAD_SHAPE = 0.5, Prior(odds=2.0, amid=0.5)
+_USUAL_SHAPE = 0.4  # The prior of a shape like a line along the only covariate.
 _CONTAGION = 30.0  # Where the level is all wander, the other odds of wander grow by this factor.
 
 
@@ -68,16 +72,24 @@ class Aspect(NamedTuple):
 
 
 def aspects(
-    series: Series, curves: Curves, moment: Moment, dependence: Dependence, gap: int
+    series: Series,
+    curves: Curves,
+    left: Residuals,
+    given_x: GivenX,
+    moment: Moment,
+    dependence: Dependence,
+    gap: int,
 ) -> list[Aspect]:
-    """There are none if y is constant, or one function of x. A segment has at least `gap` rows."""
-    if (left := residuals(series, curves, dependence == "none", moment == "both")) is None:
-        return []
-    views, n = _Views(left, series.axes, dependence), len(series.y)
+    """From what the curves of a stretch have `left`. A segment has at least `gap` rows."""
+    views, n = _Views(left, series.axes, given_x, dependence), len(series.y)
     shapes = []
-    if len(series.axes.bends) and n >= _FEWEST_ROWS:
+    if series.axes.each and n >= _FEWEST_ROWS:
         even = standard(left.shocks * np.sqrt(left.weights))
-        shapes = likeliest_shapes([even, left.sizes], series.axes)
+        scored = [
+            Scored(even, series.terms(curves.centre, given_x)),
+            Scored(left.sizes, series.terms(curves.log_spread, given_x)),
+        ]
+        shapes = likeliest_shapes(scored, series.axes, everywhere(n, len(series.axes.each)))
     found = []
     if moment != "variance":
         found.append(Aspect("mean", views.level(gap, series.basis, curves)))
@@ -95,8 +107,10 @@ def aspects(
 class _Views:
     """Of one stretch. How far its level wanders sets the odds that the other aspects do."""
 
-    def __init__(self, left: Residuals, axes: Basis, dependence: Dependence) -> None:
-        self._axes = axes
+    def __init__(
+        self, left: Residuals, axes: Axes, given_x: GivenX, dependence: Dependence
+    ) -> None:
+        self._axes, self._given_x = axes, given_x
         self._left, self._dependence, self._n = left, dependence, len(left.values)
         # Weights lengthen the blocks where the noise is large. Blocks of a row or two cannot vary.
         weights = left.weights if self._n > 2 * MOST_BLOCKS else np.ones(self._n)
@@ -142,13 +156,16 @@ class _Views:
 
     def along(self, shape: Shape, values: Array, weights: Array, odds: float, prior: Prior) -> View:
         """Slopes on a shape, in blocks of equal information: alike however x moves."""
-        n, curve = self._n, shape.at(self._axes)
+        n, curve = self._n, standard(shape.at(self._axes))
         terms = standard(less_moving_mean(curve))
         rows = max(4 if n > 100 else 2, min(int(np.square(curve).max()), n // 12, 16))
         weighted = weights * terms
-        sums, totals, edges = weighted_blocks(weighted * values, weighted * terms + 1e-9, rows)
+        # Less what x predicts of them: the generalised covariance of Shah and Peters (2020).
+        slope = weighted @ values / (weighted @ terms + 1e-9)
+        products = self._given_x.residual(weighted * (values - slope * terms))
+        sums, totals, edges = weighted_blocks(products, weighted * terms + 1e-9, rows)
         # An unusual shape is as unusual for wander as for a break. Given one, the other is not.
-        amid = prior.amid * max(LINE_PRIOR / shape.prior, 1)
+        amid = prior.amid * max(_USUAL_SHAPE / shape.prior, 1)
         prior = prior._replace(odds=prior.odds * shape.prior, amid=amid)
         return View(odds * shape.prior, self._channel(sums / np.sqrt(totals), edges, prior))
 

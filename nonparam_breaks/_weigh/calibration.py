@@ -15,9 +15,11 @@ import numpy as np
 
 from nonparam_breaks._types import Array, Moment
 
-# Is there a break anywhere? Any change, abrupt or not? A break at a known row, under short memory
-# or under wander so faint that it passes for a step most easily?
-Question: TypeAlias = Literal["break", "stability", "known", "known amid wander"]
+# Is there a break anywhere? Any change, abrupt or not? A break at a known row? A break is asked
+# about under short memory, or under wander so faint that it passes for a step most easily?
+Question: TypeAlias = Literal[
+    "break", "break amid wander", "stability", "known", "known amid wander"
+]
 
 
 def log_pvalue(

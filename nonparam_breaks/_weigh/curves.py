@@ -8,7 +8,7 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from nonparam_breaks._types import Array
-from nonparam_breaks._weigh.robust import median, memory, spread_out, tied_share, typical
+from nonparam_breaks._weigh.robust import log_sizes, median, memory, spread_out, tied_share, typical
 from nonparam_breaks._weigh.splines import Basis, Smoother
 
 _STUDENT = 2.0  # A residual of this many robust standard deviations has half the weight.
@@ -72,9 +72,7 @@ def _moving_level(residual: Array, ties: float) -> Array:
 
 def _log_spread(basis: Basis, design: Any, shocks: Array, ties: float) -> Array:
     """A spline in the log size of the shocks, shrunk as James and Stein's estimate is."""
-    logs = np.log(np.abs(shocks) + (0.1 + ties**2) * typical(shocks, ties))
-    logs -= logs.mean()
-    smoother = Smoother(basis)
+    logs, smoother = log_sizes(shocks, ties), Smoother(basis)
     fitted = design @ (terms := smoother.solve(design, logs))
     return terms * max(
         1 - 2 * smoother.freedom * (logs @ logs) / len(logs) / (fitted @ fitted + 1e-100), 0

@@ -6,11 +6,11 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from nonparam_breaks._types import Array
+from nonparam_breaks._weigh.axes import Axes
 from nonparam_breaks._weigh.blocks import block_means, equal_edges, weighted_blocks
 from nonparam_breaks._weigh.pieces import Piece, pieces
 from nonparam_breaks._weigh.robust import standard, without_outliers
 from nonparam_breaks._weigh.shapes import less_moving_mean, moving_rows
-from nonparam_breaks._weigh.splines import Basis
 from nonparam_breaks._weigh.stretch import Movement
 
 _BLOCKS = 150
@@ -18,12 +18,12 @@ _LOCAL_ROWS = 21
 _LEAST_SIZE = 0.03  # As a share of the mean size. It keeps the logarithm of a still block finite.
 
 
-def straight_pieces(movement: Movement, residual: Array, axes: Basis) -> list[Piece]:
+def straight_pieces(movement: Movement, residual: Array, axes: Axes) -> list[Piece]:
     """For a shape, a height is the root mean square one, and positive if it rises with x."""
     n, rows = len(residual), max(len(residual) // _BLOCKS, 1)
     values = residual if movement.moment == "mean" else _deviations(residual)
     if movement.shape:
-        terms = standard(less_moving_mean(shape := movement.shape.at(axes)))
+        terms = standard(less_moving_mean(shape := standard(movement.shape.at(axes))))
         values = less_moving_mean(values) * _direction(shape, movement, axes)
         return pieces(*_slopes(values, terms, max(rows, 4)))
     if movement.moment == "mean":
@@ -40,7 +40,7 @@ def straight_pieces(movement: Movement, residual: Array, axes: Basis) -> list[Pi
 
 def less_moving_shape(residual: Array, shape: Array) -> Array:
     """What one curve misses of a changing shape would pass for a change of spread."""
-    shape, width = less_moving_mean(shape), moving_rows(len(shape))
+    shape, width = less_moving_mean(standard(shape)), moving_rows(len(shape))
     cross, own = uniform_filter1d(shape * np.array([residual, shape]), width)
     return residual - shape * cross / (own + 0.05)
 
@@ -58,9 +58,9 @@ def _deviations(residual: Array) -> Array:
     return sizes * local.mean() / (sizes.mean() + 1e-100) / np.sqrt(1 - 1 / _LOCAL_ROWS)
 
 
-def _direction(shape: Array, movement: Movement, axes: Basis) -> float:
+def _direction(shape: Array, movement: Movement, axes: Axes) -> float:
     """1 if the shape is higher at high x than at low or, failing that, at both ends; else -1."""
     assert movement.shape
-    x = standard(axes.places()[:, movement.shape.column])
+    x = standard(1.0 * axes.cells[movement.shape.leading_column(axes)])
     slope, bend = shape @ x, shape @ standard(x * x)
     return float(np.sign(slope if abs(slope) > abs(bend) / 2 else bend))

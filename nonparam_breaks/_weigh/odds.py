@@ -13,8 +13,10 @@ from nonparam_breaks._weigh.aspects import Aspect, View
 from nonparam_breaks._weigh.noise import log_sum
 from nonparam_breaks._weigh.own_curves import two_curves
 from nonparam_breaks._weigh.sets import TEMPER
+from nonparam_breaks._weigh.shapes import Shape
 
 _PLACES = 1024
+_NEARBY = 50  # A stretch is so many times as long as the rows that count as one place.
 _NEVER = -30.0
 _COINCIDENCE = 12.0  # Once one aspect changes at a row, the odds of each other grow by this.
 _BESIDE_LEVEL = 4.0  # Times the odds of the other aspects, at a known row.
@@ -24,7 +26,7 @@ _PROMINENT = 2.0  # A peak of the log odds stands this far above the way to any 
 class Change(NamedTuple):
     """Its middle row with a 95% interval, the rows that it takes, and its log Bayes factor.
 
-    It was seen in the `moment`, and in blocks of `block` rows.
+    It was seen in the `moment`, and in blocks of `block` rows, and along any `shapes` in x.
     """
 
     row: int
@@ -34,6 +36,7 @@ class Change(NamedTuple):
     evidence: float
     block: int
     moment: Moment
+    shapes: dict[Moment, Shape] = {}  # noqa: RUF012
 
     def shifted(self, rows: int) -> Change:
         return self._replace(row=self.row + rows, low=self.low + rows, high=self.high + rows)
@@ -58,7 +61,7 @@ class Odds:
             places = np.sort(np.concatenate([np.arange(_PLACES) * n // _PLACES, *edges]))
             places = places[np.append(True, places[1:] > places[:-1])]
         self._n, self._gap, self.places = n, gap, places
-        self._moments = [aspect.moment for aspect in aspects]
+        self._aspects = aspects
         self._is_level = np.array([a.moment == "mean" and not a.shape for a in aspects])
         self._views = [[_seen(view, places) for view in aspect.views] for aspect in aspects]
         self._each = np.array([_total(np.array([v.odds for v in own])) for own in self._views])
@@ -78,7 +81,7 @@ class Odds:
         changed = each[:, k] >= min(each[:, k].max(), 0)
         low, k, high = _posterior_points(places, TEMPER * any_of(each[changed]) + spans, n)
         row = min(max(int(places[k]), self._gap), n - self._gap)
-        width, block, moment = self._kind(k + (among.start or 0))
+        width, block, moment, shapes = self._kind(k + (among.start or 0))
         return Change(
             row=row,
             low=max(int(places[low]), 1),
@@ -87,6 +90,7 @@ class Odds:
             evidence=float(log_sum(logs[self._inner[among]])),
             block=block,
             moment=moment,
+            shapes=shapes,
         )
 
     def peaks(self, count: int) -> list[Change]:
@@ -103,23 +107,31 @@ class Odds:
 
         A threshold that allows for faint wander in the level is needlessly high for the rest.
         """
-        width, block, moment = self._kind(int(np.abs(self.places - row).argmin()))
+        width, block, moment, shapes = self._kind(int(np.abs(self.places - row).argmin()))
         each = self._each + amid_wander * np.log(_BESIDE_LEVEL) * ~self._is_level[:, None]
         evidence = float(np.interp(row, self.places, any_of(each)))
-        return Change(row, row, row, self._fitting(width, row), evidence, block, moment)
+        return Change(row, row, row, self._fitting(width, row), evidence, block, moment, shapes)
+
+    def between(self, low: int, high: int) -> float:
+        """The evidence for a break in about these rows: they, and as many again on each side."""
+        reach = high - low + self._n // _NEARBY
+        near = (self.places >= low - reach) & (self.places <= high + reach) & self._inner
+        return float(log_sum(self._logs[near])) if near.any() else _NEVER
 
     def _fitting(self, width: int, row: int) -> int:
         return max(min(width, 2 * min(row, self._n - row) - 3), 1)
 
-    def _kind(self, k: int) -> tuple[int, int, Moment]:
-        """The width, block and moment of a change at the k-th place."""
-        width, block, moments = 1, 1, set()
+    def _kind(self, k: int) -> tuple[int, int, Moment, dict[Moment, Shape]]:
+        """The width, block, moment and shapes of a change at the k-th place."""
+        width, block, moments, shapes = 1, 1, set(), {}
         for j in np.flatnonzero(self._each[:, k] >= min(self._each[:, k].max(), 1)):
             view = max(self._views[j], key=lambda seen: seen.odds[k])
             blocks = int(view.widths[np.abs(view.edges - self.places[k]).argmin()])
             width, block = max(width, 1 + (blocks - 1) * view.block), max(block, view.block)
-            moments.add(self._moments[j])
-        return width, block, "both" if len(moments) > 1 else moments.pop()
+            moments.add((aspect := self._aspects[j]).moment)
+            if aspect.shape:
+                shapes[aspect.moment] = aspect.shape
+        return width, block, "both" if len(moments) > 1 else moments.pop(), shapes
 
 
 def any_of(odds: Array, coincidence: float = _COINCIDENCE) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 
 from nonparam_breaks._types import Array
 from nonparam_breaks._weigh.curves import Curves
+from nonparam_breaks._weigh.given_x import GivenX
 from nonparam_breaks._weigh.robust import (
     FLOOR,
     differences,
@@ -19,7 +20,6 @@ from nonparam_breaks._weigh.robust import (
 )
 from nonparam_breaks._weigh.scores import scores
 from nonparam_breaks._weigh.series import Series
-from nonparam_breaks._weigh.splines import Basis, gram
 
 _CHANCE_VARIATION = 0.3  # In the logarithm of a local variance: two standard errors.
 _LEAST_NOISE = 0.02  # Second differences over first ones.
@@ -47,7 +47,9 @@ class Residuals(NamedTuple):
     weights: Array
 
 
-def residuals(series: Series, curves: Curves, independent: bool, both: bool) -> Residuals | None:
+def residuals(
+    series: Series, curves: Curves, given_x: GivenX, independent: bool, both: bool
+) -> Residuals | None:
     """None if y is constant, or one function of x. `both` is whether both moments are watched."""
     centre, spread = curves.at(series.basis)
     if np.ptp(series.y - centre) < 100 * FLOOR:
@@ -58,8 +60,8 @@ def residuals(series: Series, curves: Curves, independent: bool, both: bool) -> 
     sizes = whole = own.sizes
     if both:  # With counts, one change would otherwise be counted twice.
         sizes = whole - own.shocks * (own.shocks @ whole) / n
-    shocks, sizes = _given_x(series.basis, own.shocks, sizes)
-    shocks = standard(shocks)
+    # What the curves missed must not pass for a break.
+    shocks, sizes = standard(given_x.residual(own.shocks)), given_x.residual(sizes)
     local = np.log(local_mean(np.square(differences(shocks))) / 2 * (1 - ties) + ties + 0.01)
     changes = np.diff(values[:2048])  # A smooth line has no spread, but only rounding.
     noisy = np.abs(np.diff(changes)).sum() >= _LEAST_NOISE * np.abs(changes).sum()
@@ -89,18 +91,3 @@ def _over_spread(residual: Array, spread: Array) -> Array:
     if abs(slow).mean() <= abs(residual - slow).mean():
         return scaled
     return slow + (residual - slow) / spread
-
-
-def _given_x(basis: Basis, *columns: Array) -> list[Array]:
-    """Less their mean at each x, so that what the curves missed cannot pass for a break."""
-    pairs = zip(columns, mean_at_x(basis, *columns), strict=True)
-    return [values - values.mean() - basis.sum(terms) for values, terms in pairs]
-
-
-def mean_at_x(basis: Basis, *columns: Array) -> Array:
-    """For each column less its mean, the coefficients of a fairly smooth spline."""
-    if not len(basis.bends):
-        return np.zeros((len(columns), 0))
-    design = basis.matrix()
-    normal = gram(design) + 30 * basis.roughness + np.eye(len(basis.bends))
-    return np.linalg.solve(normal, np.transpose([design.T @ (c - c.mean()) for c in columns])).T

@@ -14,6 +14,8 @@ FLOOR = 1e-7  # In robust standard deviations of y: anything smaller is rounding
 _SAMPLE = 2048
 _LOCAL_ROWS = 101
 _OUTLIER_LIMIT = 3.0  # In mean absolute changes from row to row: 3.4 sd of white noise.
+_SIZE_OFFSET = 0.1
+_HUBER, _HUBER_PASSES = 2.5, 3  # Robust standard deviations beyond which a row counts for less.
 _LEVELS = ndtr(np.linspace(-3.4, -0.2, 17))
 
 
@@ -48,6 +50,24 @@ def typical(values: Array, ties: float = 0.0) -> float:
     """
     sizes = ordered(np.abs(values))
     return float(sizes[min(int((1 - 0.32 * (1 - ties)) * len(sizes)), len(sizes) - 1)]) + FLOOR
+
+
+def log_sizes(values: Array, ties: float) -> Array:
+    """Less their mean. A small offset, larger where values tie, keeps those of zeros finite."""
+    logs = np.log(np.abs(values) + (_SIZE_OFFSET + ties**2) * typical(values, ties))
+    return logs - logs.mean()
+
+
+def robust_fit(design: Array, values: Array, ties: float = 0.0) -> Array:
+    """Huber's regression on the rows of `design`, by reweighted least squares."""
+    weights, ridge = np.ones(len(values)), 1e-9 * np.eye(len(design))
+    for again in [True] * _HUBER_PASSES + [False]:
+        normal = (weighted := design * weights) @ design.T
+        sizes = np.linalg.solve(normal + ridge * (normal + 1e-9), weighted @ values)
+        if again:
+            limit = _HUBER * typical(left := values - sizes @ design, ties)
+            weights = limit / np.maximum(np.abs(left), limit)
+    return sizes
 
 
 def memory(values: Array, ties: float) -> float:

@@ -2,19 +2,48 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
+from itertools import islice
 from typing import NamedTuple
 
+import numpy as np
+
 from nonparam_breaks._types import Array
-from nonparam_breaks._weigh.splines import Basis
+from nonparam_breaks._weigh.axes import Axes, axes
+from nonparam_breaks._weigh.given_x import GivenX
+from nonparam_breaks._weigh.robust import FLOOR
+from nonparam_breaks._weigh.splines import Basis, basis
 
 
 class Series(NamedTuple):
-    """y, the `basis` of its curves, and the `axes` along which their shapes may change."""
+    """y, the `basis` of its curves, and the `axes` along which their shapes may change.
+
+    The first `fitted` axes are the first columns of the basis.
+    """
 
     y: Array
     basis: Basis
-    axes: Basis
+    axes: Axes
+    fitted: int = 0
 
     def at(self, start: int, stop: int) -> Series:
-        rows = slice(start, stop)
-        return Series(self.y[rows], self.basis.at(rows), self.axes.at(rows))
+        return self.take(slice(start, stop))
+
+    def take(self, rows: slice | Array) -> Series:
+        return Series(self.y[rows], self.basis.at(rows), self.axes.at(rows), self.fitted)
+
+    def terms(self, coefficients: Array, given_x: GivenX) -> list[Array]:
+        """By axis, the value in each cell of its own part of a curve, less that part's mean."""
+        terms = [np.zeros(len(axis.share)) for axis in self.axes.each]
+        own, starts = given_x.within(self.fitted, coefficients), self.basis.starts
+        for j, knots in enumerate(islice(self.basis.knots.values(), self.fitted)):
+            axis = self.axes.each[j]
+            values = np.interp(axis.middle, knots, own[starts[j] : starts[j + 1]])
+            terms[j] = values - values @ axis.share
+        largest = max(np.abs(term).max() for term in terms)
+        return [term / (largest + FLOOR) for term in terms]
+
+
+def plain_series(x: Array, y: Array, categories: Collection[int] = ()) -> Series:
+    """With nothing derived from x, whose columns all vary."""
+    return Series(y, basis(x, categories), axes(x, categories), x.shape[1])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -78,11 +79,12 @@ class Basis(NamedTuple):
         return self.hats[..., 0] + self.heights[..., 1]
 
 
-def basis(x: Array) -> Basis:
-    """For the columns of x that vary."""
+def basis(x: Array, categories: Collection[int] = ()) -> Basis:
+    """For the columns of x that vary. The `categories` have knots of their own to share."""
     columns = [j for j, column in enumerate(x.T) if column.min() < column.max()]
     count = min(max(_ALL_KNOTS // max(len(columns), 1), 2), _KNOTS)
-    knots = {j: _knots(x[:, j], count) for j in columns}
+    values, levels = _LEVELS * count // _KNOTS, min(_ALL_KNOTS // max(len(categories), 1), _LEVELS)
+    knots = {j: _knots(x[:, j], count, max(values, levels * (j in categories))) for j in columns}
     starts = np.cumsum([0, *map(len, knots.values())])
     bends, none = np.zeros((starts[-1], starts[-1])), np.zeros(0)
     for start, at in zip(starts, knots.values(), strict=False):
@@ -91,11 +93,14 @@ def basis(x: Array) -> Basis:
     return Basis(none, none, starts, bends, bends.T @ bends, knots).over(x)
 
 
-def _knots(column: Array, count: int) -> Array:
-    """Evenly spaced if the column is normal, and always at its two extremes."""
+def _knots(column: Array, count: int, few: int) -> Array:
+    """Evenly spaced if the column is normal, and always at its two extremes.
+
+    A column with so `few` values has one at each.
+    """
     ordered = np.sort(column)
     values = ordered[np.append(True, ordered[1:] > ordered[:-1])]
-    if len(values) <= min(_LEVELS * count // _KNOTS, max(len(column) // 4, 2)):
+    if len(values) <= min(few, max(len(column) // 4, 2)):
         return values
     count = min(count, len(column) // 4 + 2)
     ranks = (len(column) - 1) * ndtr(np.linspace(-1, 1, count) * min(np.log(len(column)) ** 0.5, 3))

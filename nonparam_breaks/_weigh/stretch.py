@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -24,22 +25,41 @@ class Movement(NamedTuple):
     evidence: float
 
 
-class Weighed(NamedTuple):
-    """Log Bayes factors times priors: for `one` break, and `many` for the best set of `several`.
+class Several(NamedTuple):
+    evidence: float
+    changes: list[Change]
 
-    The first is a sum over the places of `odds`.
+
+class Weighing:
+    """Log Bayes factors times priors, for n rows of which a segment has at least `gap`.
+
+    That for `one` break is a sum over the places of `odds`.
     """
 
-    one: Change
-    several: list[Change]
-    many: float
-    odds: Odds
-    movements: list[Movement]
+    def __init__(self, aspects: list[Aspect], n: int, gap: int) -> None:
+        self._aspects, self._gap = aspects, gap
+        self.odds = Odds(aspects, n, gap)
+        self.one = self.odds.likeliest()
+
+    @cached_property
+    def several(self) -> Several:
+        """The best set of changes in any view."""
+        found = [
+            _several(aspect, view, self._gap)
+            for aspect in self._aspects
+            for view in aspect.views
+            if view.curves is None
+        ]
+        return max(found, key=lambda each: each.evidence)
+
+    @property
+    def movements(self) -> list[Movement]:
+        return [*map(_movement, self._aspects)]
 
     @property
     def statistic(self) -> float:
         """For a break, against any noise."""
-        return float(np.logaddexp(self.one.evidence, self.many))
+        return float(np.logaddexp(self.one.evidence, self.several.evidence))
 
     @property
     def instability(self) -> float:
@@ -47,34 +67,22 @@ class Weighed(NamedTuple):
         return float(any_of(np.array([self.statistic, *(m.evidence for m in self.movements)]), 1))
 
 
-def weigh(aspects: list[Aspect], n: int, gap: int, sets: bool = True) -> Weighed:
-    """For n rows, of which a segment has at least `gap`."""
-    found = [
-        _several(aspect.moment, view, gap)
-        for aspect in aspects
-        for view in aspect.views
-        if sets and view.curves is None
-    ]
-    many, several = max(found, key=lambda pair: pair[0], default=(-np.inf, []))
-    odds = Odds(aspects, n, gap)
-    return Weighed(odds.likeliest(), several, many, odds, [*map(_movement, aspects)])
-
-
 def _movement(aspect: Aspect) -> Movement:
     prior = _WANDER_ODDS[aspect.moment] * (aspect.shape.prior if aspect.shape else 1)
     return Movement(aspect.moment, aspect.shape, aspect.views[0].channel.wander() + np.log(prior))
 
 
-def _several(moment: Moment, view: View, gap: int) -> tuple[float, list[Change]]:
+def _several(aspect: Aspect, view: View, gap: int) -> Several:
     channel = view.channel
     if (found := best_set(channel, max(2, round(gap / channel.block)))) is None:
-        return -np.inf, []
+        return Several(-np.inf, [])
     rows = channel.edges[[found.places, *found.intervals]]
     widths, own = 1 + (found.widths - 1) * channel.block, found.own + np.log(view.odds)
+    shapes = {aspect.moment: aspect.shape} if aspect.shape else {}
     changes = [
-        Change(row, low, high, width, evidence, channel.block, moment)
+        Change(row, low, high, width, evidence, channel.block, aspect.moment, shapes)
         for row, low, high, width, evidence in zip(
             *rows.tolist(), widths.tolist(), own.tolist(), strict=True
         )
     ]
-    return found.evidence + np.log(view.odds * _SET_ODDS), changes
+    return Several(found.evidence + np.log(view.odds * _SET_ODDS), changes)

@@ -1,0 +1,145 @@
+"""The prior over the forms that a change of curve may take.
+
+A form is a space of functions of x. Along one covariate it is a line, a step, a hinge, a kernel
+window, a smooth curve or a category's level; along two it is a product of coarse functions. Each
+function is given by its value in a few cells of x.
+"""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from nonparam_breaks._smoothing.kernels import KERNELS, Smoothing
+from nonparam_breaks._types import Array
+
+# Where a curve changes. These are judgements: a factor of 2 moves a chi-square's threshold by 1.4.
+ONE_COVARIATE, OWN_TERM, PAIR, WHOLE_CURVE, ALL_SLOPES = 0.6, 0.1, 0.15, 0.1, 0.05
+# How it changes along a number, along a category, and along a pair.
+LINE, _ENDS, _WINDOWS, _SMOOTH = 0.35, 0.2, 0.25, 0.2
+_ONE_LEVEL, _EVERY_LEVEL = 0.7, 0.3
+_SIGNED_PRODUCTS, _BOXES, _SLOPES_IN_A_GROUP, _BY_LEVEL = 0.3, 0.25, 0.2, 0.25
+
+QUARTILES = 4  # The coarse cells of a number.
+RANK_SPAN = 2.698  # Ranks are spread over this length, so that their robust sd is 1.
+_END_SHARES = np.array([0.03, 0.06, 0.1, 0.15, 0.22, 0.3, 0.4, 0.5])  # Of the rows beyond a step.
+_DIMENSIONS = (2, 4, 7, 12, 20, 32, 52, 84, 136)  # Of the smooth curves.
+_COSINES_A_BANDWIDTH = 1.25  # A window resolves a cosine whose half period is 0.8 half-widths.
+_CENTRES = 1.5  # Of windows, to each half-width.
+_SAME = 0.995  # The correlation from which two functions are one form.
+
+
+class Forms(NamedTuple):
+    """On one set of cells. Each column of `functions` is a form, and so is the span of each basis.
+
+    `log_prior` has the functions, and then the `bases`.
+    """
+
+    functions: Array
+    bases: list[Array]
+    log_prior: Array
+
+
+@lru_cache(maxsize=256)
+def along_number(counts: tuple[int, ...], smoothing: Smoothing) -> Forms:
+    """For cells with these numbers of rows, and no detail finer than the bandwidth."""
+    share = np.divide(counts, sum(counts))
+    rank, finest = share.cumsum() - share / 2, smoothing.bandwidth / RANK_SPAN
+    families = [
+        (LINE, normal_score(share)[None]),
+        (_ENDS, _ends(rank, normal_score(share), finest)),
+    ]
+    widths = finest * 2.0 ** np.arange(max(np.log2(0.5 / finest), 1))
+    families += [(_WINDOWS / len(widths), _windows(rank, h, smoothing.kernel)) for h in widths]
+    functions, prior = _distinct(families, share)
+    most = min(_COSINES_A_BANDWIDTH / finest, len(counts) - 1)
+    sizes = sorted({min(size, int(most)) for size in _DIMENSIONS} - {0, 1})
+    cosines = np.cos(np.pi * rank[:, None] * np.arange(max(sizes, default=0) + 1))
+    root = np.sqrt(share)[:, None]
+    orthonormal = np.linalg.qr(root * cosines)[0][:, 1:] / root
+    smooth = [_SMOOTH / len(sizes) for _ in sizes]
+    bases = [orthonormal[:, :size] for size in sizes]
+    return _forms(functions, bases, [*prior, *smooth])
+
+
+@lru_cache(maxsize=64)
+def along_category(levels: int) -> Forms:
+    """One level moves, or each does by its own amount."""
+    return _forms(np.eye(levels), [np.eye(levels)], [*[_ONE_LEVEL / levels] * levels, _EVERY_LEVEL])
+
+
+@lru_cache(maxsize=64)
+def along_pair(first: tuple[int, bool], second: tuple[int, bool]) -> Forms:
+    """Each has a number of coarse cells, and is a category or not."""
+    (groups, signs), (other_groups, other_signs) = _coarse(*first), _coarse(*second)
+    families = [
+        (_SIGNED_PRODUCTS, np.kron(signs, other_signs)),
+        (_BOXES, np.kron(groups, other_groups)),
+        (_SLOPES_IN_A_GROUP / 2, np.kron(groups, other_signs)),
+        (_SLOPES_IN_A_GROUP / 2, np.kron(signs, other_groups)),
+    ]
+    cells = first[0] * second[0]
+    functions, prior = _distinct(families, np.full(cells, 1 / cells))
+    # Each level has a slope of its own on the other axis, or each cell a change of its own.
+    bases = [np.kron(np.eye(first[0]), sign).T for sign in other_signs[:2] if _is_few(*first)]
+    bases += [np.kron(sign, np.eye(second[0])).T for sign in signs[:2] if _is_few(*second)]
+    bases.append(np.eye(cells))
+    return _forms(functions, bases, [*prior, *[_BY_LEVEL / len(bases)] * len(bases)])
+
+
+def _is_few(cells: int, is_category: bool) -> bool:
+    return is_category or cells < QUARTILES
+
+
+def normal_score(share: Array) -> Array:
+    """Of each cell or knot, from their shares of the rows."""
+    return ndtri((share.cumsum() - share / 2).clip(0.01, 0.99))
+
+
+def _ends(rank: Array, score: Array, finest: float) -> Array:
+    """Steps and hinges that move the highest rows, and their mirror images."""
+    shares = _END_SHARES[finest <= _END_SHARES, None]
+    high, low, hinge = rank > 1 - shares, rank < shares, -ndtri(shares[1::2])
+    return np.vstack([high, low, np.maximum(score - hinge, 0), np.maximum(-score - hinge, 0)])
+
+
+def _windows(rank: Array, width: float, kernel: str) -> Array:
+    """Kernel windows of one half-width; and tilts within windows of twice that, of like detail."""
+    centres = np.linspace(0, 1, int(_CENTRES / max(width, 0.5 / len(rank))) + 2)
+    away = (rank - centres[:, None]) / width
+    return np.vstack([KERNELS[kernel](away), away * KERNELS[kernel](away / 2)])
+
+
+def _coarse(cells: int, is_category: bool) -> tuple[Array, Array]:
+    """Groups of cells, and functions that take both signs."""
+    if is_category:
+        signs = [(1, *rest) for rest in product((1, -1), repeat=cells - 1) if -1 in rest]
+        return np.eye(cells), np.reshape(signs if cells <= QUARTILES else [], (-1, cells))
+    line = np.linspace(-1, 1, cells)
+    groups = np.array([line == -1, line < 0, line > 0, line == 1], float)
+    steps = [np.sign(line - cut) for cut in ([-0.5, 0.5] if cells == 3 else [0])]
+    return groups, np.array([line, *steps])
+
+
+def _distinct(families: list[tuple[float, Array]], share: Array) -> tuple[Array, Array]:
+    """The functions that vary, and their priors. Those that coincide pool theirs."""
+    varying = [(prior, each[np.ptp(each, axis=1) > 1e-6]) for prior, each in families]
+    functions = np.vstack([each for _, each in varying])
+    priors = np.concatenate([np.full(len(each), p / max(len(each), 1)) for p, each in varying])
+    centred = (functions - (functions @ share)[:, None]) * np.sqrt(share)
+    centred /= np.linalg.norm(centred, axis=1, keepdims=True)
+    same = np.abs(centred @ centred.T) > _SAME
+    # Of coinciding functions the narrowest stands for all: the few rows moved, not the many.
+    narrowness = np.abs(functions) @ share / np.abs(functions).max(axis=1)
+    chosen = np.where(same, narrowness.round(9), np.inf).argmin(axis=1)
+    kept = np.unique(chosen)
+    return functions[kept].T, np.bincount(chosen, priors)[kept]
+
+
+def _forms(functions: Array, bases: list[Array], prior: list[float]) -> Forms:
+    functions, *bases = (np.ascontiguousarray(each, np.float32) for each in (functions, *bases))
+    return Forms(functions, bases, np.log(np.divide(prior, sum(prior))))

@@ -1,0 +1,56 @@
+"""The pairs of neighbouring spans of time between which the forms of change are compared."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from nonparam_breaks._types import Array
+
+_BLOCKS, _MOST_BLOCKS, _ROWS_A_BLOCK = 48, 1024, 128
+_COARSE = 3  # Blocks that count as one for a pair of covariates.
+_FEWEST_SPLITS = 16  # In the longest spans.
+
+
+class Splits(NamedTuple):
+    """Each row's `block`, and for each split the blocks at its start, its middle and its stop.
+
+    `log_weight` is the log share of the rows on the shorter side. A weak change could be placed
+    about that loosely, so it stands for the sum over places.
+    """
+
+    block: Array
+    blocks: int
+    edges: Array
+    log_weight: Array
+
+
+def everywhere(n: int, axes: int) -> tuple[Splits, Splits]:
+    """For single covariates, and fewer for pairs. Long series get more, for their brief changes."""
+    blocks = min(n // 4, max(_BLOCKS, min(n // _ROWS_A_BLOCK, _MOST_BLOCKS) // axes))
+    fine = Splits(np.arange(n) * blocks // n, blocks, *_seeded(blocks))
+    if axes == 1:
+        return fine, fine
+    blocks = max(blocks // _COARSE, 2)
+    return fine, Splits(np.arange(n) * blocks // n, blocks, *_seeded(blocks))
+
+
+def at_row(n: int, row: int) -> tuple[Splits, Splits]:
+    """The one split of n rows."""
+    only = Splits((np.arange(n) >= row).astype(np.intp), 2, np.arange(3)[:, None], np.zeros(1))
+    return only, only
+
+
+@lru_cache(maxsize=32)
+def _seeded(n: int) -> tuple[Array, Array]:
+    """Seeded intervals (Kovács et al., 2023) among n blocks."""
+    layers = []
+    for half in (2**k for k in range(1, int(np.log2(n)) + 2)):
+        step = max(min(half // 2, n // _FEWEST_SPLITS), 1)
+        middles = np.arange(step, n, step)
+        middles = np.union1d(middles, n - middles) if n % step else middles
+        layers.append([np.maximum(middles - half, 0), middles, np.minimum(middles + half, n)])
+    edges = np.unique(np.concatenate(layers, axis=1), axis=1)
+    return edges, np.log(np.diff(edges, axis=0).min(axis=0) / n)
