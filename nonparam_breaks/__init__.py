@@ -1,11 +1,11 @@
 """Find when the relation between y and X changed, assuming no form for it."""
 
-from nonparam_breaks import datasets, metrics
-from nonparam_breaks._cpfind.bands import Band
-from nonparam_breaks._describe.cautions import ReliabilityWarning
+from nonparam_breaks import _former_names, datasets, metrics
 from nonparam_breaks._estimator import ConditionalMomentBreakDetector
 from nonparam_breaks._many import ManySeriesResult, detect_many
 from nonparam_breaks._monitor.estimator import BreakMonitor
+from nonparam_breaks._results.band import Band
+from nonparam_breaks._results.warning import ReliabilityWarning
 from nonparam_breaks._split_tests import (
     BreakTestResult,
     JointTestResult,
@@ -35,3 +35,5 @@ __all__ = [
     "variance_break_test",
     "variance_difference",
 ]
+
+_former_names.register()

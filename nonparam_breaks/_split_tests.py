@@ -1,4 +1,7 @@
-"""The paper's tests and bands for one given split, as public functions."""
+"""The paper's tests and bands for one given split, as public functions.
+
+Pickles name this module and its two results: none may move.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nonparam_breaks._cpfind.bands import Band, difference_band
+from nonparam_breaks._cpfind.bands import difference_band
 from nonparam_breaks._cpfind.comparison import (
     PooledResiduals,
     Split,
@@ -18,7 +21,7 @@ from nonparam_breaks._cpfind.comparison import (
 from nonparam_breaks._cpfind.estimates import MIN_EFFECTIVE_ROWS
 from nonparam_breaks._cpfind.series import Series
 from nonparam_breaks._describe.bands import band_in_units
-from nonparam_breaks._describe.cautions import ReliabilityWarning, warn
+from nonparam_breaks._describe.cautions import warn
 from nonparam_breaks._input.columns import (
     as_table,
     doubts_about_positions,
@@ -28,6 +31,8 @@ from nonparam_breaks._input.columns import (
 from nonparam_breaks._input.known import row_of
 from nonparam_breaks._input.parameters import check_parameters
 from nonparam_breaks._input.sample import Sample, read_sample
+from nonparam_breaks._results.band import Band
+from nonparam_breaks._results.warning import ReliabilityWarning
 from nonparam_breaks._smoothing.bandwidth import choose_smoothing
 from nonparam_breaks._smoothing.kernels import Smoothing
 

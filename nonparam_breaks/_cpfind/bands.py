@@ -2,39 +2,17 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy.special import ndtr, stdtrit
 
 from nonparam_breaks._cpfind.comparison import critical_value, mean_error, own_residuals
 from nonparam_breaks._cpfind.estimates import estimate, widened_for
+from nonparam_breaks._results.band import Band
 from nonparam_breaks._smoothing.fit import cap_gross_outliers, fit_moments
 from nonparam_breaks._smoothing.kernels import Smoothing
 from nonparam_breaks._types import Array
 
 _POINTS = 40
-
-
-class Band(NamedTuple):
-    """A curve with its uncertainty, at the values of x that have enough rows nearby.
-
-    Attributes
-    ----------
-    x, estimate : ndarray
-        The curve.
-    pointwise_low, pointwise_high : ndarray
-        An interval for each point taken alone.
-    low, high : ndarray
-        A band for all the points at once.
-    """
-
-    x: Array
-    estimate: Array
-    pointwise_low: Array
-    pointwise_high: Array
-    low: Array
-    high: Array
 
 
 def difference_band(

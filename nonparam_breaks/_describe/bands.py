@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from nonparam_breaks._cpfind.bands import Band
 from nonparam_breaks._input.sample import Sample
+from nonparam_breaks._results.band import Band
 
 
 def band_in_units(band: Band, sample: Sample, column: int, moment: str) -> Band:

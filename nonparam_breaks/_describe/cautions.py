@@ -9,6 +9,7 @@ import numpy as np
 
 from nonparam_breaks._describe.walks import walk_correlation
 from nonparam_breaks._input.sample import Sample
+from nonparam_breaks._results.warning import ReliabilityWarning
 from nonparam_breaks._segment.records import Settings
 from nonparam_breaks._smoothing.ranks import quantile_cells
 from nonparam_breaks._smoothing.regimes import Regimes
@@ -17,10 +18,6 @@ from nonparam_breaks._types import Array
 _MIN_OVERLAP = 0.15
 _ROWS_A_TERM = 4
 _MAX_ROWS = 50_000
-
-
-class ReliabilityWarning(UserWarning):
-    """The data cannot support the answer. The message says why, and what to do."""
 
 
 def warn(cautions: list[str], stacklevel: int = 2) -> None:

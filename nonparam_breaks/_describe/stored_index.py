@@ -45,15 +45,32 @@ def plain_index(index: pd.Index) -> dict[str, Any]:
     elif isinstance(dated, pd.DatetimeIndex) and dated.tz is not None:
         zone = getattr(dated.tz, "key", None) or getattr(dated.tz, "zone", None) or dated.tz
         plain = {"kind": "zoned", "values": dated.tz_convert(None).to_numpy(), "zone": zone}
+    elif _holds_tuples(index):  # A MultiIndex that was made flat.
+        plain = {"kind": "tuples", "levels": plain_index(pd.MultiIndex.from_tuples(list(index)))}
     else:
         values = np.asarray(index)
         if values.dtype == object:
-            values = np.fromiter(map(plain_value, values), object, len(values))
+            values = np.fromiter(map(_plain_scalar, values), object, len(values))
         plain = {"kind": "other", "values": values, "dtype": str(index.dtype)}
     return {**plain, "name": index.name}
 
 
 def plain_value(value: Any) -> Any:
+    """A parameter with the same meaning, in which builtins stand for pandas values and arrays."""
+    if isinstance(value, pd.Period):  # As a key, it means the first row at or after its start.
+        return _plain_scalar(value.start_time)
+    if isinstance(value, pd.Index | pd.Series | pd.api.extensions.ExtensionArray):
+        return [plain_value(each) for each in value]
+    if type(value) in (list, tuple, set, frozenset):
+        return type(value)(map(plain_value, value))
+    if type(value) is dict:
+        return {plain_value(key): plain_value(each) for key, each in value.items()}
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        return np.fromiter(map(plain_value, value.flat), object, value.size).reshape(value.shape)
+    return _plain_scalar(value)
+
+
+def _plain_scalar(value: Any) -> Any:
     """The builtin that equals a pandas value; anything else as it is."""
     if value is pd.NA or value is pd.NaT:
         return None
@@ -61,15 +78,22 @@ def plain_value(value: Any) -> Any:
         return value.to_pydatetime(warn=False)
     if isinstance(value, pd.Timedelta):
         return value.to_pytimedelta()
-    if isinstance(value, pd.Index | pd.Series) or type(value) is list:
-        return [plain_value(each) for each in value]
     return value
+
+
+def _holds_tuples(index: pd.Index) -> bool:
+    """Only those, and all of one length."""
+    if index.dtype != object or not all(type(label) is tuple and label for label in index):
+        return False
+    return len({len(label) for label in index}) == 1
 
 
 def restored_index(plain: dict[str, Any]) -> pd.Index:
     kind, name = plain["kind"], plain.get("name")
     if kind == "multi":
         return pd.MultiIndex.from_arrays([restored_index(level) for level in plain["levels"]])
+    if kind == "tuples":
+        return restored_index(plain["levels"]).to_flat_index().rename(name)
     if kind == "range":
         return pd.RangeIndex(*plain["range"], name=name)
     if kind == "coded":

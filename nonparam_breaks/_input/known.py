@@ -67,12 +67,19 @@ def _label(sample: Sample, key: Any) -> int | None:
         return None
     if isinstance(index, pd.PeriodIndex) or isinstance(key, tuple) != (index.nlevels > 1):
         return None
-    found = (
-        index.get_indexer_for([key])
-        if not isinstance(key, tuple) or len(key) == index.nlevels
-        else []
-    )
+    if isinstance(key, tuple):
+        if len(key) != index.nlevels:
+            return None
+        key = tuple(map(_on_level, key, index.levels))
+    found = index.get_indexer_for([key])
     return int(min(found)) if len(found) and min(found) >= 0 else None
+
+
+def _on_level(part: Any, level: pd.Index) -> Any:
+    """Among periods, a date stands for the one that holds it. A stored period is such a date."""
+    if isinstance(level, pd.PeriodIndex) and isinstance(part, datetime.datetime):
+        return pd.Period(part, level.freq)
+    return part
 
 
 def _time(key: Any, times: pd.Index, parameter: str) -> Any:

@@ -12,7 +12,6 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from nonparam_breaks._describe.cautions import warn
-from nonparam_breaks._describe.report import Summary
 from nonparam_breaks._describe.storage import FORMAT_VERSION, check_version
 from nonparam_breaks._describe.stored_index import plain_value
 from nonparam_breaks._input.columns import as_table, doubts_about_positions, read_response
@@ -20,6 +19,7 @@ from nonparam_breaks._input.parameters import check_detector
 from nonparam_breaks._monitor.record import Record
 from nonparam_breaks._monitor.start import empty_record, learn_history
 from nonparam_breaks._monitor.summary import summary_of
+from nonparam_breaks._results.report import Summary
 from nonparam_breaks._types import Dependence, Moment
 
 if TYPE_CHECKING:

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import pandas as pd
 
-from nonparam_breaks._describe.report import Section, Summary
 from nonparam_breaks._describe.sentences import subject
 from nonparam_breaks._describe.wording import number, printed_labels
 from nonparam_breaks._monitor.record import Record
+from nonparam_breaks._results.report import Section, Summary
 
 _SHOWN = 20
 

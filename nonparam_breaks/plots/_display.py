@@ -10,9 +10,11 @@ from typing import Any, TypeVar
 import matplotlib.pyplot as plt
 import numpy as np
 
+from nonparam_breaks._describe import storage
 from nonparam_breaks._describe.findings import findings_of
 from nonparam_breaks._input.parameters import check_position
 from nonparam_breaks._input.sample import Sample
+from nonparam_breaks.plots._former_states import plain_findings
 
 DATA_COLOUR, BREAK_COLOUR = "#3b6ea5", "#c0392b"
 _Self = TypeVar("_Self", bound="Display")
@@ -66,6 +68,21 @@ class Display(ABC):
         if covariate not in names:
             raise ValueError(f"covariate={covariate!r} is not one of those used: {names}.")
         return names.index(covariate)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = {name: value for name, value in vars(self).items() if name != "_sample"}
+        state["_findings"] = storage.to_plain(self._findings)
+        return {**state, "_format_version": storage.FORMAT_VERSION}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        if "_format_version" in state:
+            storage.check_version(state.pop("_format_version"))
+        else:
+            state["_findings"] = plain_findings(state["_findings"])
+        self.__dict__.update(state)
+        self._findings = storage.from_plain(state["_findings"])
+        self._sample = self._findings.sample
 
 
 def plain(text: str) -> str:

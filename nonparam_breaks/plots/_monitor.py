@@ -7,6 +7,7 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 
+from nonparam_breaks._describe.storage import FORMAT_VERSION, check_version
 from nonparam_breaks._describe.wording import printed_labels
 from nonparam_breaks._input.time_index import as_times
 from nonparam_breaks._monitor.record import Record
@@ -14,6 +15,7 @@ from nonparam_breaks._monitor.regime import POSITION, Y
 from nonparam_breaks._monitor.summary import state
 from nonparam_breaks._smoothing.fit import cap_gross_outliers
 from nonparam_breaks.plots._display import BREAK_COLOUR, DATA_COLOUR, plain, set_title
+from nonparam_breaks.plots._former_states import plain_record
 from nonparam_breaks.plots._time_axis import Labels, time_axis
 
 
@@ -50,3 +52,14 @@ class MonitorDisplay:
         count = len(record.alarms)
         set_title(ax, f"{count or 'No'} alarm{'s' * (count > 1)}; now {state(record)}")
         return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_record": self._record.to_plain(), "_format_version": FORMAT_VERSION}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        if "_format_version" in state:
+            check_version(state.pop("_format_version"))
+        else:
+            state["_record"] = plain_record(state["_record"])
+        self.__dict__.update(state, _record=Record.from_plain(state["_record"]))

@@ -9,6 +9,7 @@ import numpy as np
 from nonparam_breaks._smoothing.fit import cap_gross_outliers
 from nonparam_breaks._types import Array
 from nonparam_breaks.plots._display import DATA_COLOUR, Display, plain
+from nonparam_breaks.plots._residuals import ResidualsDisplay  # noqa: F401  0.2 pickled it here.
 from nonparam_breaks.plots._time_axis import mark_breaks, time_axis
 
 _MAX_POINTS = 4000
