@@ -11,9 +11,9 @@ from sklearn.base import clone
 from sktime.detection.base import BaseDetector
 from sktime.utils.deep_equals import deep_equals
 
-from nonparam_breaks._describe.cautions import ReliabilityWarning
 from nonparam_breaks._describe.labelling import positional_labels
 from nonparam_breaks._input.response_column import as_frame
+from nonparam_breaks._results.warning import ReliabilityWarning
 from nonparam_breaks._types import Array
 
 _Self = TypeVar("_Self", bound="Adapter")
@@ -90,6 +90,8 @@ class Adapter(BaseDetector):
         """Versions of sktime differ in where they record that a detector is fitted."""
         self.__dict__.update(state)
         self._is_fitted = bool(state.get("_is_fitted")) or state.get("_state") == "fitted"
+        if not self._is_fitted:  # Setting that flag may have put "new" in place of "pretrained".
+            self._state = state.get("_state", "new")
 
     def _check_X(self, X: Any) -> pd.DataFrame:
         """sktime's check refuses lists and text columns, and its errors give no remedy."""

@@ -9,7 +9,7 @@ from sktime.detection.compose import DetectorPipeline
 from sktime.performance_metrics.detection import DirectedHausdorff, WindowedF1Score
 from sktime.utils.estimator_checks import check_estimator
 
-from nonparam_breaks import ConditionalMomentBreakDetector, ReliabilityWarning
+from nonparam_breaks import BreakMonitor, ConditionalMomentBreakDetector, ReliabilityWarning
 from nonparam_breaks.metrics import f1_score
 from nonparam_breaks.sktime_adapter import SktimeBreakDetector
 
@@ -187,3 +187,13 @@ def test_the_default_can_be_tuned_and_its_tags_are_true():
 def test_a_response_passed_as_y_warns(table):
     with pytest.warns(ReliabilityWarning, match="response="):
         SktimeBreakDetector().fit(table[["x"]], table["y"])
+
+
+@pytest.mark.skipif(not hasattr(SktimeBreakDetector, "pretrain"), reason="sktime has no pretrain")
+@pytest.mark.parametrize("kind", [ConditionalMomentBreakDetector, BreakMonitor])
+def test_each_state_survives_a_pickle(kind, table):
+    adapter = kind().to_sktime("y")
+    assert pickle.loads(pickle.dumps(adapter)).state == "new"
+    copy = pickle.loads(pickle.dumps(adapter.pretrain(pd.concat({0: table, 1: table}))))
+    assert (copy.state, copy.is_fitted) == ("pretrained", False)
+    assert pickle.loads(pickle.dumps(copy.fit(table[:300]))).state == "fitted"
