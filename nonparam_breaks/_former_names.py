@@ -1,7 +1,7 @@
 """The names in the pickles of earlier releases, kept alive wherever the code has gone.
 
 Displays of releases 0.1 to 0.3 held the private records of a fit or of a monitor. Where such a
-class is no longer in its module, a `Remnant` takes its contents, for `plots/_former_states.py`.
+class is no longer in its module, a stand-in takes its contents, for `plots/_former_states.py`.
 """
 
 from __future__ import annotations
@@ -25,32 +25,39 @@ _MOVED: dict[str, list[type]] = {
     "_results.cautions": [ReliabilityWarning],
     "_results.summary": [Summary],
 }
-_HELD_BY_DISPLAYS = {
-    "_describe.answers": "Pending Settled",
+_OBJECTS_IN_DISPLAYS = {
+    "_describe.answers": "Pending",
     "_describe.findings": "Findings",
     "_input.batches": "Reader",
     "_input.sample": "Sample",
-    "_monitor.alarm": "Alarm",
     "_monitor.contrasts": "Contrasts",
     "_monitor.record": "Record",
-    "_monitor.regime": "Model Regime",
-    "_monitor.scorer": "Aspect Scorer",
-    "_monitor.stream": "Marks Rules Stream",
+    "_monitor.regime": "Regime",
+    "_monitor.scorer": "Scorer",
+    "_monitor.stream": "Marks Stream",
+    "_results.findings": "Findings",
+    "_segment.scan": "Scan",
+    "_segment.stretches": "Stretches",
+    "_smoothing.kernels": "Smoothing",
+    "_smoothing.regimes": "Regimes",
+    "_weigh.odds": "Odds",
+}
+_TUPLES_IN_DISPLAYS = {
+    "_describe.answers": "Settled",
+    "_monitor.alarm": "Alarm",
+    "_monitor.regime": "Model",
+    "_monitor.scorer": "Aspect",
+    "_monitor.stream": "Rules",
     "_prepare.covariates": "Derived",
     "_prepare.cycles": "Clock Cycle",
     "_prepare.interactions": "Interaction",
     "_prepare.prepare": "Prepared",
-    "_results.findings": "Findings",
     "_segment.evidence": "Evidence",
     "_segment.records": "Break Location Settings",
-    "_segment.scan": "Scan",
-    "_segment.stretches": "Stretches",
     "_smoothing.curves": "Curves Term",
     "_smoothing.interactions": "Trees",
-    "_smoothing.kernels": "Smoothing",
-    "_smoothing.regimes": "Regimes",
     "_weigh.curves": "Curves",
-    "_weigh.odds": "Change Odds _Seen",
+    "_weigh.odds": "Change _Seen",
     "_weigh.series": "Series",
     "_weigh.shapes": "Shape",
     "_weigh.splines": "Basis",
@@ -58,11 +65,26 @@ _HELD_BY_DISPLAYS = {
 }
 
 
-class Remnant(tuple[Any, ...]):
-    """Holds the items of a named tuple, or the attributes of any other object."""
+class FormerObject:
+    """Holds the attributes of an object whose class is gone."""
 
-    def __new__(cls, *items: Any) -> Remnant:
+
+class FormerTuple(tuple[Any, ...]):
+    """Holds the items of a named tuple whose class is gone."""
+
+    def __new__(cls, *items: Any) -> FormerTuple:
         return super().__new__(cls, items)
+
+
+def stand_ins() -> dict[tuple[str, str], type]:
+    """By the module and name of each private class that displays held."""
+    tables = (_OBJECTS_IN_DISPLAYS, FormerObject), (_TUPLES_IN_DISPLAYS, FormerTuple)
+    return {
+        (f"{__package__}.{path}", name): kind
+        for table, kind in tables
+        for path, names in table.items()
+        for name in names.split()
+    }
 
 
 def register() -> None:
@@ -70,9 +92,8 @@ def register() -> None:
     for path, classes in _MOVED.items():
         for moved in classes:
             vars(_module(f"{__package__}.{path}")).setdefault(moved.__name__, moved)
-    for path, names in _HELD_BY_DISPLAYS.items():
-        for name in names.split():
-            vars(_module(f"{__package__}.{path}")).setdefault(name, Remnant)
+    for (module, name), kind in stand_ins().items():
+        vars(_module(module)).setdefault(name, kind)
 
 
 def _module(name: str) -> ModuleType:

@@ -1,3 +1,4 @@
+import argparse
 import gzip
 import io
 import pickle
@@ -329,10 +330,10 @@ class WithoutPrivateClasses(pickle.Unpickler):
     """As when all that displays held has been renamed or removed. It knows only the kept names."""
 
     def find_class(self, module, name):
-        path = module.removeprefix("nonparam_breaks.")
-        if name in _former_names._HELD_BY_DISPLAYS.get(path, "").split():
-            return _former_names.Remnant
-        assert path == module or name in (*HOMES, "Section"), f"{module}.{name} is not kept"
+        if stand_in := _former_names.stand_ins().get((module, name)):
+            return stand_in
+        if module.startswith("nonparam_breaks"):
+            assert name in (*HOMES, "Section"), f"{module}.{name} is not kept"
         return super().find_class(module, name)
 
 
@@ -344,3 +345,14 @@ def test_stored_displays_need_none_of_the_private_classes_that_they_held(path):
     for name in (name for name in usual if name.startswith("display")):
         np.testing.assert_array_equal(heights(without[name].plot()), heights(usual[name].plot()))
         plt.close("all")
+
+
+@pytest.mark.parametrize("protocol", range(pickle.HIGHEST_PROTOCOL + 1))
+def test_the_stand_ins_open_in_every_protocol(protocol):
+    class Renaming(pickle.Unpickler):
+        def find_class(self, module, name):
+            gone = {"Band": _former_names.FormerTuple, "Namespace": _former_names.FormerObject}
+            return gone.get(name) or super().find_class(module, name)
+
+    stored = pickle.dumps(argparse.Namespace(band=nonparam_breaks.Band(*range(6))), protocol)
+    assert Renaming(io.BytesIO(stored)).load().band == tuple(range(6))

@@ -1,6 +1,6 @@
 """The records in displays of releases 0.1 to 0.3, as the plain states of formats 1 to 3.
 
-Each record may be of today's class or a `Remnant`, so only its attributes and items are read.
+Each record may be of today's class or a stand-in, so only its attributes and items are read.
 """
 
 from __future__ import annotations
