@@ -197,3 +197,37 @@ def test_each_state_survives_a_pickle(kind, table):
     copy = pickle.loads(pickle.dumps(adapter.pretrain(pd.concat({0: table, 1: table}))))
     assert (copy.state, copy.is_fitted) == ("pretrained", False)
     assert pickle.loads(pickle.dumps(copy.fit(table[:300]))).state == "fitted"
+
+
+@pytest.mark.parametrize("stop", [400, 600], ids=["shorter than the history", "as long"])
+@pytest.mark.parametrize("gap", [[], [7]], ids=["whole history", "history with a gap"])
+def test_a_batch_numbered_from_0_with_dropped_rows_comes_after_the_history(gap, stop, table):
+    history = table[:280].reset_index(drop=True).drop(gap)
+    batch = table[280:stop].reset_index(drop=True).drop([5, 6])
+    adapter = SktimeBreakDetector(response="y").fit(history)
+    assert list(adapter.update_predict(batch)["ilocs"]) == [BREAK - 282]
+    assert list(adapter.estimator_.change_points_) == [BREAK - 2 - len(gap)]
+    assert len(adapter.estimator_.labels_) == len(history) + len(batch)
+
+
+def test_a_batch_that_lost_its_first_rows_is_added_with_a_warning(table):
+    adapter = SktimeBreakDetector(response="y").fit(table[:280].reset_index(drop=True))
+    with pytest.warns(ReliabilityWarning, match="numbered from 3") as caught:
+        adapter.update(table[280:].reset_index(drop=True)[3:])
+    assert caught[0].filename == __file__
+    assert list(adapter.estimator_.change_points_) == [BREAK - 3]
+
+
+def test_rare_events_that_agree_by_chance_do_not_replace_the_history():
+    y = pd.Series(1.0 * (np.random.default_rng(0).random(600) < 0.1))
+    adapter = SktimeBreakDetector().fit(y[:300]).update(y[300:].reset_index(drop=True).drop(5))
+    assert len(adapter.estimator_.labels_) == 599
+
+
+@pytest.mark.parametrize("start", [0, 50, 279])
+def test_numbered_rows_that_come_again_replace_the_earlier_ones(start, table):
+    table = table.reset_index(drop=True)
+    adapter, batch = SktimeBreakDetector(response="y").fit(table[:280]), table[start:].drop(500)
+    batch.loc[279, "y"] += 0.1
+    assert list(adapter.update(batch).estimator_.change_points_) == [BREAK]
+    assert len(adapter.estimator_.labels_) == 599
