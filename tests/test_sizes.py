@@ -5,11 +5,14 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from series import BREAK, after, ar, fit, fits, one_break
+from series import BREAK, after, ar, curve, fit, fits, one_break
 
 from nonparam_breaks import ReliabilityWarning
 from nonparam_breaks._describe.changes import changes
 from nonparam_breaks._describe.wording import number, printed_labels
+from nonparam_breaks._smoothing.kernels import Smoothing
+from nonparam_breaks._smoothing.regimes import Regimes
+from nonparam_breaks._smoothing.smoother import Smoother
 
 
 def said(found):
@@ -90,3 +93,50 @@ def test_numbers_and_dates_are_written_plainly():
     )
     assert printed_labels([("a", pd.Timestamp("2020"))]) == ["a 2020-01-01"]
     assert printed_labels([1999.0, 1999.25]) == ["1999", "1999.25"]
+
+
+SMOOTHING = Smoothing(0.4, "epanechnikov")
+
+
+@pytest.mark.parametrize("rows", [5, 9, 200])
+@pytest.mark.parametrize("decimals", [0, 9], ids=["tied", "continuous"])
+def test_residual_degrees_of_freedom_against_the_smoothing_matrix(rows, decimals):
+    smoother = Smoother(np.random.default_rng(0).normal(size=rows).round(decimals), SMOOTHING, 3)
+    left = [unit - smoother.at_rows(smoother.local_linear(unit)) for unit in np.eye(rows)]
+    assert smoother.residual_degrees_of_freedom() == pytest.approx(np.square(left).sum())
+
+
+@pytest.mark.parametrize(
+    ("columns", "rows", "mean", "error"),
+    [(1, 9, curve, 0.1), (1, 15, curve, 0.1), (3, 9, np.positive, 0.25), (3, 30, curve, 0.1)],
+)
+def test_a_short_segment_has_the_spread_of_its_noise(columns, rows, mean, error):
+    spreads = []
+    for seed in range(100):
+        x, noise = np.split(np.random.default_rng(seed).normal(size=(rows, columns + 1)), [-1], 1)
+        y = mean(x[:, 0]) + x[:, 1:].sum(axis=1) + 0.4 * noise[:, 0]
+        spreads.append(Regimes(x, y, SMOOTHING, [], True).curves(0, rows).spread(x).mean())
+    assert np.mean(spreads) == pytest.approx(0.4, rel=error)
+
+
+def test_a_brief_episode_in_the_mean_shows_no_change_of_spread():
+    def make(rng):
+        x, noise = rng.normal(size=(2, 300))
+        return x, x + 0.5 * noise + 6 * (after(150, 300) - after(160, 300))
+
+    found = pd.concat([each.breaks_ for each in fits(make, 30)]).query("position == 150")
+    assert len(found) >= 25
+    assert abs(found["sd_change"].mean()) < 0.07
+
+
+@pytest.mark.parametrize("sentinels", [False, True])
+def test_steps_of_the_mean_within_a_segment_are_not_its_spread(sentinels):
+    x, noise = np.random.default_rng(0).normal(size=(2, 600))
+    y = x + 0.4 * noise + 5 * after(101, 600) - 5 * after(400, 600) * x
+    y[::10] = -999 if sentinels else y[::10]
+    blind = Regimes(x[:, None], y, SMOOTHING, [], True)
+    told = blind.with_mean_steps([400, 50, 101, 100, 600])
+    net, gross = told.curves(100, 600), blind.curves(100, 600)
+    assert net.spread(blind.x).mean() == pytest.approx(0.4, rel=0.1)
+    assert gross.spread(blind.x).mean() > 1.5
+    np.testing.assert_array_equal(net.centre(blind.x), gross.centre(blind.x))

@@ -39,27 +39,41 @@ class Fit(NamedTuple):
 
 def fit_moments(x: Array, y: Array, smoothing: Smoothing) -> Fit:
     """The kernel mean and standard deviation, after capping gross outliers."""
-    # A narrow bandwidth must give a narrow window, or there would be nothing to tune.
-    min_rows = int(min(max(0.4 * len(y) * smoothing.bandwidth, 3), MIN_WINDOW_ROWS))
-    smoothers, y = _smoothers(x, smoothing, min_rows), cap_gross_outliers(y)
-    if len(smoothers) > 1:
-        level, terms, centre = fit_additive(x, y, smoothers, robust=False)
-    else:
-        level, terms = float(y.mean()), []
-        centre = np.full(len(y), level)
-        for column, smoother in smoothers.items():
-            curve = smoother.local_linear(y - level)
-            terms.append(Term((column,), (smoother.knots,), curve))
-            centre += smoother.at_rows(curve)
+    smoothers, y = smoothers_of(x, smoothing, window_rows(len(y), smoothing)), cap_gross_outliers(y)
+    level, terms, centre = fit_mean(x, y, smoothers)
     noise = without_bias(x, y - centre, smoothers)
+    scale, factors, spread = fit_deviation(noise, smoothers)
+    return Fit(Curves(level, terms, scale, factors), centre, spread, smoothers)
+
+
+def window_rows(n: int, smoothing: Smoothing) -> int:
+    """A narrow bandwidth must give a narrow window, or there would be nothing to tune."""
+    return int(min(max(0.4 * n * smoothing.bandwidth, 3), MIN_WINDOW_ROWS))
+
+
+def fit_mean(x: Array, y: Array, smoothers: dict[int, Smoother]) -> tuple[float, list[Term], Array]:
+    """The level, the terms and the fitted values."""
+    if len(smoothers) > 1:
+        return fit_additive(x, y, smoothers, robust=False)
+    level, terms = float(y.mean()), []
+    centre = np.full(len(y), level)
+    for column, smoother in smoothers.items():
+        curve = smoother.local_linear(y - level)
+        terms.append(Term((column,), (smoother.knots,), curve))
+        centre += smoother.at_rows(curve)
+    return level, terms, centre
+
+
+def fit_deviation(noise: Array, smoothers: dict[int, Smoother]) -> tuple[float, list[Term], Array]:
+    """The scale, the factors and the fitted values of the standard deviation."""
     variance, factors, at_rows = _fit_size(np.square(noise) + NOISE_FLOOR**2, smoothers)
     factors = [factor._replace(values=np.sqrt(factor.values)) for factor in factors]
-    return Fit(Curves(level, terms, variance**0.5, factors), centre, np.sqrt(at_rows), smoothers)
+    return variance**0.5, factors, np.sqrt(at_rows)
 
 
 def fit_robust(x: Array, y: Array, smoothing: Smoothing) -> Fit:
     """A Huber centre with little smoothing bias, and the mean capped distance from it."""
-    smoothers, rough = _smoothers(x, smoothing, MIN_WINDOW_ROWS), False
+    smoothers, rough = smoothers_of(x, smoothing, MIN_WINDOW_ROWS), False
     if len(smoothers) == 1:
         ((column, smoother),) = smoothers.items()
         for narrowing in _NARROWINGS:
@@ -146,7 +160,7 @@ def cap_gross_outliers(y: Array) -> Array:
     return y if usual.all() else np.clip(y, y[usual].min(), y[usual].max())
 
 
-def _smoothers(x: Array, smoothing: Smoothing, min_rows: int) -> dict[int, Smoother]:
+def smoothers_of(x: Array, smoothing: Smoothing, min_rows: int) -> dict[int, Smoother]:
     return {
         j: Smoother(column, smoothing, min_rows)
         for j, column in enumerate(x.T)

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+from copy import copy
 from itertools import pairwise
 
 import numpy as np
 
 from nonparam_breaks._segment.records import Break
 from nonparam_breaks._smoothing.curves import Curves
-from nonparam_breaks._smoothing.fit import Fit, fit_moments
+from nonparam_breaks._smoothing.fit import fit_moments
 from nonparam_breaks._smoothing.kernels import Smoothing
 from nonparam_breaks._smoothing.ranks import some_rows
+from nonparam_breaks._smoothing.unbiased import fit_unbiased
 from nonparam_breaks._types import Array
 
 _SIZE_ROWS = 500
@@ -30,16 +33,28 @@ class Regimes:
         self.x, self.y, self.smoothing, self._coded = x, y, smoothing, coded
         self.sentinels = _sentinels(y)
         self._curves: dict[tuple[int, int], Curves] = {}
+        self._mean_steps = np.zeros(0, int)
+
+    def with_mean_steps(self, rows: Iterable[int]) -> Regimes:
+        """A copy whose `unbiased` spread does not count the mean's steps at these rows as noise."""
+        other = copy(self)
+        other._mean_steps, other._curves = np.array(sorted(rows), int), {}
+        return other
 
     def curves(self, start: int, stop: int) -> Curves:
         if (start, stop) not in self._curves:
-            x, y, marked = self.x[start:stop], self.y[start:stop], self.sentinels[start:stop]
-            if 0 < marked.mean() < 0.5:
-                x, y = x[~marked], y[~marked]
-            fit = fit_moments(x, y, self.smoothing)
-            scale = fit.curves.scale / np.sqrt(_share_left(fit) if self._unbiased else 1)
-            self._curves[start, stop] = fit.curves._replace(scale=float(scale))
+            self._curves[start, stop] = self._fit(start, stop)
         return self._curves[start, stop]
+
+    def _fit(self, start: int, stop: int) -> Curves:
+        x, y, marked = self.x[start:stop], self.y[start:stop], self.sentinels[start:stop]
+        steps = self._mean_steps - start
+        if 0 < marked.mean() < 0.5:
+            x, y, steps = x[~marked], y[~marked], np.flatnonzero(~marked).searchsorted(steps)
+        if not self._unbiased:
+            return fit_moments(x, y, self.smoothing).curves
+        inside = np.unique(steps[(steps > 0) & (steps < len(y))])
+        return fit_unbiased(x, y, self.smoothing, inside.tolist())
 
     def sizes(self, breaks: list[Break]) -> Array:
         """A column for each break."""
@@ -56,14 +71,6 @@ class Regimes:
         spread = after.spread(points) - before.spread(points)
         square = centre**2 * (moment != "variance") + spread**2 * (moment != "mean")
         return np.sqrt(square.mean()), centre.mean(), spread.mean()
-
-
-def _share_left(fit: Fit) -> float:
-    """Of the noise variance, in the residuals: one less about tr(2S - SS') / n."""
-    used = 1.0 + len(fit.smoothers)  # Among several columns, a curve is a line unless it is clear.
-    if len(fit.smoothers) == 1:
-        used = max(1.25 * next(iter(fit.smoothers.values())).degrees_of_freedom() - 0.5, used)
-    return max(1 - used / len(fit.centre), 0.2)
 
 
 def shared_points(x: Array, start: int, split: int, stop: int, coded: list[int]) -> Array:

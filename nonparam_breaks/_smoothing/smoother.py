@@ -93,6 +93,25 @@ class Smoother:
         """Roughly: a bin lies between two knots, and counts half at each."""
         return float(np.trace(self._linear) + np.trace(self._linear, offset=-1)) / 2 + 0.5
 
+    def residual_degrees_of_freedom(self) -> float:
+        """n - tr(2S - SS') for the local linear fit S: the noise variances left in its residuals.
+
+        A row's fit mixes two knots, so both traces follow from sums over the bins.
+        """
+        counts, lower, far = self._counts, self._linear, self._fraction
+        upper, near = np.vstack([lower[1:], lower[-1:]]), 1 - far
+
+        def sums(values: Array) -> Array:
+            return np.bincount(self._bin, values, len(counts))
+
+        own = (sums(near) * lower.diagonal() + sums(far) * upper.diagonal()) / counts
+        squares = (
+            sums(near * near) @ (lower * lower)
+            + 2 * sums(near * far) @ (lower * upper)
+            + sums(far * far) @ (upper * upper)
+        ) / counts
+        return float(len(far) - 2 * own.sum() + squares.sum())
+
     def _weights(self, bandwidth: float) -> tuple[Array, Array]:
         """Knots-by-bins weights of the local constant and the local linear estimate."""
         distance = (self.knots + self._lean) - self.knots[:, None]
