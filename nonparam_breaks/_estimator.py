@@ -14,11 +14,10 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from nonparam_breaks._describe import storage
-from nonparam_breaks._describe.cautions import ReliabilityWarning, warn
+from nonparam_breaks._describe.cautions import warn
 from nonparam_breaks._describe.findings import Findings, findings_of
 from nonparam_breaks._describe.frames import output_names, with_segment
 from nonparam_breaks._describe.labelling import AMBIGUOUS, Rows, label_rows, positional_labels
-from nonparam_breaks._describe.report import Summary
 from nonparam_breaks._describe.stored_index import plain_value
 from nonparam_breaks._describe.summary import summary_of
 from nonparam_breaks._describe.tables import attribution_table, breaks_table, gradual_table
@@ -27,6 +26,8 @@ from nonparam_breaks._input.columns import as_table, doubts_about_positions, rea
 from nonparam_breaks._input.parameters import check_detector, check_position
 from nonparam_breaks._input.sample import require_finite
 from nonparam_breaks._input.time_index import lone_table, row_labels
+from nonparam_breaks._results.report import Summary
+from nonparam_breaks._results.warning import ReliabilityWarning
 from nonparam_breaks._types import Array, Dependence, Moment
 
 if TYPE_CHECKING:
@@ -58,9 +59,10 @@ class ConditionalMomentBreakDetector(TransformerMixin, BaseEstimator):
     method : {"scan", "cpfind"}, default="scan"
         Steps weighed against the series' own noise, or the kernel tests of Roy, Podder and Deb.
     bandwidth : {"auto", "cv"} or float, default="auto"
-        The kernel's half-width in robust standard deviations of each covariate.
-        "auto" is ``1.5 * n ** -0.2``; "cv" cross-validates it. It shapes the reported curves and
-        sizes, and the tests of "cpfind". The scan chooses the smoothness for its own search.
+        The kernel's half-width in robust standard deviations of each covariate. It is the finest
+        detail in x at which a change is sought, and it smooths the reported curves. "cv"
+        cross-validates it. With "auto" the scan weighs several resolutions, and the reported
+        curves and the tests of "cpfind" use ``1.5 * n ** -0.2``.
     kernel : {"epanechnikov", "biweight", "triweight", "triangular", "uniform"}, \
 default="epanechnikov"
         The shape of the smoothing window.
@@ -107,7 +109,14 @@ default="epanechnikov"
         ``mean_change`` and ``sd_change``, the average of after less before. ``duration`` is the
         rows that the change took, 1 for a step; ``position`` is then their middle. ``jump`` is
         the change of the mean at the break itself, net of any trend or wander, and ``jump_se`` its
-        standard error. ``known`` marks the `known_breaks`.
+        standard error. ``known`` marks the `known_breaks`. ``along`` is the covariate with the
+        largest share in `attribution_`, or None. ``abrupt`` is False where slow drift would
+        explain the rows between the neighbouring breaks about as well.
+    attribution_ : DataFrame
+        What each break changed, the largest part first: its ``position``; the ``moment``; the
+        ``covariate``, or None for the level of the whole curve; the part's ``share`` of the
+        break's mean square; ``where`` along that covariate it is largest, in words; and the
+        signed ``change`` there, in units of y. An interaction has a row for each covariate.
     pvalue_ : float
         For "no break anywhere". Breaks are reported when it is at most `alpha`. With
         `known_breaks`, it is Bonferroni's for the test of each and the search for others.

@@ -70,6 +70,8 @@ def run_fit(table: Any, y: Any, parameters: dict[str, Any], lags: tuple[int, ...
             found = detect(bar.update)
     else:
         found = detect(silent)
+    if settings.method == "scan" and len(y) >= settings.rows_needed:
+        regimes = regimes.with_mean_steps(scan.mean_steps(found.breaks))
     found = found._replace(breaks=sorted([*found.breaks, *map(untested, known)]))
     kept = _selected(found, regimes, settings, parameters, elapsed, sample.y_units[1])
     if known:
@@ -82,10 +84,8 @@ def run_fit(table: Any, y: Any, parameters: dict[str, Any], lags: tuple[int, ...
     sizes = np.vstack([regimes.sizes(kept.breaks), np.reshape(jumps(scan, kept.breaks), (-1, 2)).T])
     numbers = range(len(kept.breaks))
     parts = [attribution(sample, scan, kept.breaks, k) for k in numbers]
-    along, abrupt = (
-        [*map(leading_covariate, parts)],
-        [is_abrupt(scan, kept.breaks, k) for k in numbers],
-    )
+    along = [leading_covariate(each) for each in parts]
+    abrupt = [is_abrupt(scan, kept.breaks, k) for k in numbers]
     breaks = break_columns(kept.breaks, places, sizes * sample.y_units[1], along, abrupt)
     for column in ("position", "ci_low", "ci_high"):  # Even if that row was omitted.
         breaks[column][breaks["known"]] = named

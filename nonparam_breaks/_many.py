@@ -14,16 +14,17 @@ from scipy.stats import false_discovery_control
 from sklearn.base import clone
 from tqdm.auto import tqdm
 
-from nonparam_breaks._describe.cautions import ReliabilityWarning, warn
+from nonparam_breaks._describe.cautions import warn
 from nonparam_breaks._describe.columns import no_breaks
 from nonparam_breaks._describe.tables import breaks_table
 from nonparam_breaks._estimator import ConditionalMomentBreakDetector
 from nonparam_breaks._fit import run_fit
 from nonparam_breaks._input.panel import Panel
 from nonparam_breaks._input.parameters import check_detector
+from nonparam_breaks._results.warning import ReliabilityWarning
 
 # A group may have the name of one of these columns of the breaks, which then gets a suffix.
-_YIELDING = {"duration", "jump", "jump_se", "known"}
+_YIELDING = {"duration", "jump", "jump_se", "known", "along", "abrupt"}
 
 
 class ManySeriesResult(NamedTuple):

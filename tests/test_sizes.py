@@ -140,3 +140,10 @@ def test_steps_of_the_mean_within_a_segment_are_not_its_spread(sentinels):
     assert net.spread(blind.x).mean() == pytest.approx(0.4, rel=0.1)
     assert gross.spread(blind.x).mean() > 1.5
     np.testing.assert_array_equal(net.centre(blind.x), gross.centre(blind.x))
+
+
+def test_an_unreported_step_of_the_mean_is_no_change_of_spread():
+    noise = np.random.default_rng(1).normal(size=900)
+    y = noise * (1 - 0.6 * after(300, 900)) + 5 * after(600, 900)
+    (row,) = fit(None, y, moment="variance").breaks_.itertuples()
+    assert row.sd_change == pytest.approx(-0.6, abs=0.15)

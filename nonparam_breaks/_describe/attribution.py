@@ -94,7 +94,7 @@ def _levels(name: str, labels: list[str | float]) -> str:
     if len(words) > _MOST_LABELS:
         words = [*words[: _MOST_LABELS - 1], f"{len(words) - _MOST_LABELS + 1} others"]
     text = listed(words, "or")
-    return text if text.lower().startswith(name.lower()) else f"{name} {text}"
+    return text if text.lower().startswith(name.lower() + " ") else f"{name} {text}"
 
 
 def _plain(value: float, decimals: int) -> str:

@@ -9,20 +9,27 @@ import numpy as np
 from nonparam_breaks._describe.findings import Findings
 from nonparam_breaks._smoothing.fit import cap_gross_outliers
 from nonparam_breaks._smoothing.regimes import shared_points
-from nonparam_breaks._types import Array
 from nonparam_breaks._weigh.drift import error_of_difference
 
 Z = 1.96
 _APART = 0.25
-_BENT = 0.25  # A covariate is named if the change varies along it by this share of its size.
+
+
+class Place(NamedTuple):
+    """The `change` of a curve in one region of x: `where` along each of one or two `covariates`."""
+
+    covariates: list[str]
+    where: list[str]
+    change: float
 
 
 class Change(NamedTuple):
     """The average change in one curve, in units of y, and its 95% interval.
 
     `share` is of the level before, or NaN if that means nothing. `typical` is the root mean
-    square change, and `along` the covariate along which it varies most, if it does. The average
-    is `net` if slow movement makes it differ from that between the whole segments.
+    square change. `places` are where its shape changed, the largest first, or None if that was
+    not stored. The average is `net` if slow movement makes it differ from that between the whole
+    segments.
     """
 
     moment: str
@@ -31,7 +38,7 @@ class Change(NamedTuple):
     high: float
     share: float
     typical: float
-    along: str | None
+    places: list[Place] | None
     net: bool
 
 
@@ -62,20 +69,20 @@ def changes(findings: Findings, number: int) -> list[Change]:
         level, difference = curve(points, number), curve(points, number + 1) - curve(points, number)
         has_scale = level.mean() > 0 and (name == "variance" or (y[:before] >= 0).mean() > 0.9)
         share = average / level.mean() if has_scale and not net else np.nan
+        share = share if share > -1.005 else np.nan  # No level falls by more than itself.
         typical = float(np.sqrt(np.square(difference).mean()))
-        moves = [
-            np.std(curve(p, number + 1) - curve(p, number) - difference) / np.sqrt(2)
-            for p in (_shuffled(points, j) for j in range(points.shape[1]))
-        ]
-        bent = moves and max(moves) > _BENT * typical
-        along = sample.x_names[int(np.argmax(moves))] if bent else None
-        found.append(
-            Change(name, average, average - margin, average + margin, share, typical, along, net)
-        )
+        low, high, places = average - margin, average + margin, _places(findings, split, name)
+        found.append(Change(name, average, low, high, share, typical, places, net))
     return found
 
 
-def _shuffled(points: Array, column: int) -> Array:
-    points = points.copy()
-    np.random.default_rng(0).shuffle(points[:, column])
-    return points
+def _places(findings: Findings, position: int, moment: str) -> list[Place] | None:
+    parts = findings.attribution
+    if not (own := parts["position"] == position).any():
+        return None
+    own &= (parts["moment"] == moment) & parts["covariate"].astype(bool)
+    each = (own & (parts["part"] == number) for number in np.unique(parts["part"][own]))
+    return [
+        Place([*parts["covariate"][rows]], [*parts["where"][rows]], parts["change"][rows][0])
+        for rows in each
+    ]

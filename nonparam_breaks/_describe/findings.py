@@ -48,6 +48,11 @@ class Findings:
     def segments(self) -> list[tuple[int, int]]:
         return list(pairwise([0, *self.breaks["position"].tolist(), len(self.sample.y)]))
 
+    def may_be_drift(self) -> Array:
+        """For each break, whether it is significant but not abrupt."""
+        unclear = self.breaks["known"] & (self.breaks["pvalue"] > self.alpha)
+        return (self.breaks["abrupt"] == 0) & ~unclear
+
     def earliest_rows(self) -> Array:
         """Where each break's interval starts: before any gap in the dates that it follows."""
         low, times = self.breaks["ci_low"], self.sample.times

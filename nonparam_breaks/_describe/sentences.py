@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nonparam_breaks._describe.changes import Change, Z
+from nonparam_breaks._describe.changes import Change, Place, Z
 from nonparam_breaks._describe.findings import Findings
 from nonparam_breaks._describe.wording import listed, number, p_equals, printed_labels
 
-_MOST_DATES = 4
+_MOST_DATES, _MOST_PLACES = 4, 3
 _CURVES = {"mean": "mean", "variance": "standard deviation"}
 
 
@@ -24,6 +24,8 @@ def verdict(findings: Findings) -> str:
     dates = np.array(_places(findings, breaks["position"]), dtype=object)
     unclear = breaks["known"] & (breaks["pvalue"] > findings.alpha)
     clauses = [f"changed {_when([*dates[~unclear]])}"] if not unclear.all() else []
+    if clauses and findings.may_be_drift()[~unclear].all():
+        clauses[0] += ", perhaps by slow drift"
     if unclear.any():
         clauses.append(f"shows no clear break at {listed([*dates[unclear]], 'or')}")
     if len(answers.gradual["start"]):
@@ -65,7 +67,15 @@ def _without_dates(findings: Findings) -> str:
     return "is stable, as far as these rows can show"
 
 
-def about_change(time: str, change: Change, findings: Findings, k: int) -> str:
+def about_break(time: str, each: list[Change], findings: Findings, k: int) -> list[str]:
+    """A paragraph for each curve that changed at the k-th break."""
+    said = [_about_change(time, change, findings, k) for change in each]
+    if findings.may_be_drift()[k]:
+        said[-1] += " Slow drift would explain these rows about as well as an abrupt break."
+    return said
+
+
+def _about_change(time: str, change: Change, findings: Findings, k: int) -> str:
     """Of one curve at the k-th break."""
     sample, breaks = findings.sample, findings.breaks
     what = f"{time}: the {_CURVES[change.moment]} of {sample.y_name}"
@@ -76,17 +86,20 @@ def about_change(time: str, change: Change, findings: Findings, k: int) -> str:
             f"{what} moved by {number(change.average, sign='+')} {size}, which may be chance "
             f"({p_equals(breaks['pvalue'][k])})."
         )
-    if change.along is not None and abs(change.average) < change.typical / 2 and not change.net:
+    along = f", most along {change.places[0].covariates[0]}" if change.places else ""
+    may_bend = bool(sample.x_names if change.places is None else change.places)
+    if may_bend and abs(change.average) < change.typical / 2 and not change.net:
         parts = [
-            f"{what} changed shape, most along {change.along}, typically by "
-            f"{number(change.typical)} either way. On average it moved by "
-            f"{number(change.average, sign='+')} {size}."
+            f"{what} changed shape{along}, typically by {number(change.typical)} either way. "
+            f"On average it moved by {number(change.average, sign='+')} {size}."
         ]
     else:
         parts = [f"{what} {_moved(change.average)} {size}."]
-        if len(sample.x_names) > 1:
-            along = f"most along {change.along}" if change.along else "alike along every covariate"
-            parts.append(f"The curve changed {along}.")
+        if len(sample.x_names) > 1 and change.places == []:
+            parts.append("The curve changed alike along every covariate.")
+    if change.places:
+        local = [_at_place(place, change.moment) for place in change.places[:_MOST_PLACES]]
+        parts.append(f"For {'; for '.join(local)}.")
     if (duration := breaks["duration"][k]) > 1 and change.moment == "mean":
         parts.append(f"That took about {duration:,.0f} rows.")
     if change.net:
@@ -95,6 +108,14 @@ def about_change(time: str, change: Change, findings: Findings, k: int) -> str:
             f"{number(breaks['mean_change'][k], sign='+')}."
         )
     return " ".join(parts)
+
+
+def _at_place(place: Place, moment: str) -> str:
+    regions = (
+        where if where.lower().startswith(name.lower() + " ") else f"{name} {where}"
+        for name, where in zip(place.covariates, place.where, strict=True)
+    )
+    return f"{' and '.join(regions)} the {_CURVES[moment]} {_moved(place.change)}"
 
 
 def about_gradual(findings: Findings) -> list[str]:

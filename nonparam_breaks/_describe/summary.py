@@ -8,9 +8,9 @@ import pandas as pd
 from nonparam_breaks._describe import sentences
 from nonparam_breaks._describe.changes import Change, changes
 from nonparam_breaks._describe.findings import Findings
-from nonparam_breaks._describe.report import Section, Summary
 from nonparam_breaks._describe.tables import segments_table
 from nonparam_breaks._describe.wording import number, printed_labels, pvalue
+from nonparam_breaks._results.report import Section, Summary
 
 
 def summary_of(findings: Findings) -> Summary:
@@ -20,9 +20,9 @@ def summary_of(findings: Findings) -> Summary:
         each = [changes(findings, k) for k in range(len(breaks["position"]))]
         table = _breaks(findings, each)
         said = [
-            sentences.about_change(time, change, findings, k)
+            sentence
             for k, time in enumerate(table["time"])
-            for change in each[k]
+            for sentence in sentences.about_break(time, each[k], findings, k)
         ]
         sections.append(Section("Breaks", table, said))
     if gradual := sentences.about_gradual(findings):
@@ -67,7 +67,7 @@ def _breaks(findings: Findings, each: list[list[Change]]) -> pd.DataFrame:
     rows = np.array([breaks["position"], findings.earliest_rows(), breaks["ci_high"]])
     time, low, high = np.reshape(printed_labels(index[rows.ravel()]), rows.shape)
     intervals = [f"{a} to {b}" for a, b in zip(low, high, strict=True)]
-    return pd.DataFrame(
+    table = pd.DataFrame(
         {
             "time": time,
             "row": breaks["position"],
@@ -77,6 +77,11 @@ def _breaks(findings: Findings, each: list[list[Change]]) -> pd.DataFrame:
             "p-value": [pvalue(value) for value in breaks["pvalue"]],
         }
     )
+    if len(findings.sample.x_names) > 1 and any(breaks["along"]):
+        table["along"] = [name or "-" for name in breaks["along"]]
+    if (may_drift := findings.may_be_drift()).any():
+        table["abrupt"] = np.select([may_drift, breaks["abrupt"] == 1], ["no", "yes"], "-")
+    return table
 
 
 def _signed(change: Change) -> str:

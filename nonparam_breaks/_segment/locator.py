@@ -8,7 +8,7 @@ from scipy.special import xlogy
 from nonparam_breaks._segment.records import Location
 from nonparam_breaks._types import Array
 from nonparam_breaks._weigh.axes import Axes
-from nonparam_breaks._weigh.curves import Curves
+from nonparam_breaks._weigh.curves import Curves, bounded_exp
 from nonparam_breaks._weigh.odds import Change
 from nonparam_breaks._weigh.robust import (
     log_sizes,
@@ -72,7 +72,7 @@ def _follow_shapes(change: Change, axes: Axes, split: int, errors: Array, spread
             else:
                 scaled = (errors[k] / spreads[k])[side]
                 logs = log_sizes(scaled - median(scaled), 0.0)
-                spreads[k] *= np.exp(own * (logs @ own[side]) / (own[side] @ own[side] + 1))
+                spreads[k] *= bounded_exp(own * (logs @ own[side]) / (own[side] @ own[side] + 1))
 
 
 def _sharpened(errors: Array, spreads: Array, split: int, first: int, last: int) -> Array:

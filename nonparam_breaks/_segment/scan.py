@@ -52,11 +52,23 @@ class Scan:
     @cached_property
     def searched(self) -> Stretches:
         """For the variance alone, less the breaks in the centre, which would look like its own."""
-        if self.settings.moment == "variance":
-            means = self.whole.asking(self.settings._replace(moment="mean", alpha=MEAN_BREAK_LEVEL))
-            if places := [each.location.position for each in Search(means).run(silent).breaks]:
-                return Stretches(means.series._replace(y=means.residual(places)), self.settings)
-        return self.whole
+        if not self._mean_places:
+            return self.whole
+        residual = self.whole.residual(self._mean_places)
+        return Stretches(self.whole.series._replace(y=residual), self.settings)
+
+    @cached_property
+    def _mean_places(self) -> list[int]:
+        """Among the prepared rows, the breaks in the centre if only the variance is watched."""
+        if self.settings.moment != "variance":
+            return []
+        means = self.whole.asking(self.settings._replace(moment="mean", alpha=MEAN_BREAK_LEVEL))
+        return [each.location.position for each in Search(means).run(silent).breaks]
+
+    def mean_steps(self, found: list[Break]) -> list[int]:
+        """The rows at which the centre steps, whether or not they will be reported."""
+        own = [location.position for location, _ in found if location.moment != "variance"]
+        return [*own, *self.prepared.rows[self._mean_places].tolist()]
 
     def detect(self, advance: Advance = silent, known: Sequence[int] = ()) -> Detection:
         """All the breaks but the `known` ones. `advance` hears of each row once."""

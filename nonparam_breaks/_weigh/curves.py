@@ -12,6 +12,7 @@ from nonparam_breaks._weigh.robust import log_sizes, median, memory, spread_out,
 from nonparam_breaks._weigh.splines import Basis, Smoother
 
 _STUDENT = 2.0  # A residual of this many robust standard deviations has half the weight.
+_FARTHEST_LOG_SPREAD = 12.0  # A factor of 160,000 from the usual spread: no real noise is so far.
 _RUN, _RUNS = 16, 128  # A long stretch is fitted on so many runs of rows, for each covariate.
 
 
@@ -28,7 +29,12 @@ class Curves(NamedTuple):
 
     def at(self, basis: Basis) -> tuple[Array, Array]:
         """The centre and the spread at each row."""
-        return self.level + basis.sum(self.centre), np.exp(basis.sum(self.log_spread))
+        return self.level + basis.sum(self.centre), bounded_exp(basis.sum(self.log_spread))
+
+
+def bounded_exp(log_spread: Array) -> Array:
+    """A spline of few rows may run off to any height where it has none."""
+    return np.exp(log_spread.clip(-_FARTHEST_LOG_SPREAD, _FARTHEST_LOG_SPREAD))
 
 
 def fit_curves(basis: Basis, y: Array) -> Curves:
@@ -57,7 +63,7 @@ def fit_curves(basis: Basis, y: Array) -> Curves:
     naive = refitted(residual, 0.0, even, 0.0)
     residual = y - design @ naive
     logs = _log_spread(basis, design, _less_lag(residual, memory(residual, ties)), ties)
-    spread = np.exp(design @ logs)
+    spread = bounded_exp(design @ logs)
     level, rho = spread * _moving_level(residual / spread, ties), memory(residual / spread, ties)
     return Curves(refitted(residual, level, spread, rho), logs, naive, middle)
 

@@ -4,11 +4,9 @@ from __future__ import annotations
 
 from functools import cached_property
 
-import numpy as np
-
 from nonparam_breaks._types import Array, Dependence, Moment
 from nonparam_breaks._weigh.aspects import Aspect, aspects
-from nonparam_breaks._weigh.curves import Curves, fit_curves
+from nonparam_breaks._weigh.curves import Curves, bounded_exp, fit_curves
 from nonparam_breaks._weigh.given_x import GivenX
 from nonparam_breaks._weigh.residuals import residuals
 from nonparam_breaks._weigh.series import Series
@@ -32,7 +30,7 @@ class StretchModel:
 
     def spread(self, rows: Series) -> Array:
         """The same, relative to its geometric mean."""
-        return np.exp(rows.basis.sum(self.curves.log_spread))
+        return bounded_exp(rows.basis.sum(self.curves.log_spread))
 
     def aspects(self, moment: Moment, dependence: Dependence, gap: int) -> list[Aspect]:
         """None if y is constant, or one function of x. A segment has at least `gap` rows."""

@@ -116,8 +116,11 @@ class _Change:
 
         def part(term: Term) -> Part:
             cells = axes.cells_of(term.columns)
-            ordered = len(term.columns) == 1 and not axes.each[term.columns[0]].is_category
-            where = _largest(term.values, np.bincount(cells, None, len(term.values)), ordered)
+            each = [axes.each[j] for j in term.columns]
+            shape = [axis.coarse_kind[0] for axis in each] if len(each) > 1 else [-1]
+            counts = np.bincount(cells, None, len(term.values)).reshape(shape)
+            ordered = [not axis.is_category for axis in each]
+            where = _largest(term.values.reshape(shape), counts, ordered)
             square = np.square(unit * term.values.take(cells)).mean()
             return Part(moment, term, square, where, whole[np.isin(cells, where)].mean())
 
@@ -159,14 +162,18 @@ class _Change:
         return max(sums @ sums / (products @ products + 1e-100) / _CHANCE_VARIANCE, 1)
 
 
-def _largest(values: Array, counts: Array, ordered: bool) -> Array:
-    """The cells around a function's peak, down to half its height. Ties go to the later cells."""
-    values = np.where(counts > 0, values, 0)
-    weight = counts * values * np.abs(values) * np.linspace(1, 2, len(values))
-    values = values * np.sign(weight.sum())
-    peak = int((values * (counts > 0)).argmax())
-    high = (values >= values[peak] / 2) & (counts > 0)
-    if ordered:
-        runs = (~high & (counts > 0)).cumsum()
-        high &= runs == runs[peak]
-    return np.flatnonzero(high) if high.any() else np.flatnonzero(counts)
+def _largest(values: Array, counts: Array, ordered: list[bool]) -> Array:
+    """The box of cells around a function's peak, down to half its height along each axis.
+
+    Ties go to the later cells.
+    """
+    later = np.linspace(1, 2, values.size).reshape(values.shape)
+    values = values * np.sign((counts * values * np.abs(values) * later).sum())
+    heights = np.where(counts > 0, values * (1 + 1e-6 * later), -np.inf)
+    peak, sides = np.unravel_index(heights.argmax(), heights.shape), []
+    for j, is_ordered in enumerate(ordered):
+        line = (*peak[:j], slice(None), *peak[j + 1 :])
+        high = heights[line] >= min(heights[peak] / 2, heights[peak])
+        runs = (~high & (counts[line] > 0)).cumsum()
+        sides.append(high & (runs == runs[peak[j]]) if is_ordered else high)
+    return np.flatnonzero(np.outer(*sides) if len(sides) > 1 else sides[0])

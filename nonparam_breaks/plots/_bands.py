@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
-from nonparam_breaks._cpfind.bands import Band, difference_band, variance_band
+from nonparam_breaks._cpfind.bands import difference_band, variance_band
 from nonparam_breaks._describe.bands import band_in_units
 from nonparam_breaks._describe.wording import printed_labels
 from nonparam_breaks._input.parameters import check_parameters, check_position
+from nonparam_breaks._results.band import Band
 from nonparam_breaks._types import Moment
 from nonparam_breaks.plots._display import (
     DATA_COLOUR,
@@ -32,8 +33,9 @@ class DifferenceDisplay(Display):
         The row of ``breaks_``.
     moment : {"both", "mean", "variance"}, default="both"
         With "both", `ax_` only frames the two panels, which are in `axes_`.
-    covariate : str or int, default=0
-        Its name, or its position among those used.
+    covariate : str or int, optional
+        Its name, or its position among those used. By default it is the one along which this
+        break is largest, or else the first.
     """
 
     _figure_size = (9.0, 3.6)
@@ -44,12 +46,14 @@ class DifferenceDisplay(Display):
         *,
         break_number: int = 0,
         moment: Moment = "both",
-        covariate: str | int = 0,
+        covariate: str | int | None = None,
     ):
         super().__init__(estimator)
         check_parameters(moment=moment)
         count = max(len(self._findings.curves) - 1, 1)
         self._number = check_position("break_number", break_number, count, "breaks")
+        if covariate is None:
+            covariate = self._most_changed(slice(self._number, self._number + 1))
         self._moment, self._along = moment, self._column(covariate)
 
     def _draw(self, ax: Any) -> None:

@@ -27,13 +27,14 @@ class CurvesDisplay(Display):
     ----------
     estimator : ConditionalMomentBreakDetector
         A fitted detector.
-    covariate : str or int, default=0
-        Its name, or its position among those used.
+    covariate : str or int, optional
+        Its name, or its position among those used. By default it is the one along which the
+        breaks are largest, or else the first.
     """
 
-    def __init__(self, estimator: Any, *, covariate: str | int = 0):
+    def __init__(self, estimator: Any, *, covariate: str | int | None = None):
         super().__init__(estimator)
-        self._along = self._column(covariate)
+        self._along = self._column(self._most_changed() if covariate is None else covariate)
 
     def _draw(self, ax: Any) -> None:
         count, sample = len(self._findings.curves), self._sample

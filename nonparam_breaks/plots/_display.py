@@ -51,6 +51,14 @@ class Display(ABC):
     @abstractmethod
     def _draw(self, ax: Any) -> None: ...
 
+    def _most_changed(self, among: slice = slice(None)) -> int:
+        """The covariate with the largest share `among` these breaks. Ties go to the first."""
+        parts, names = self._findings.attribution, self._sample.x_names
+        shares = parts["share"] * np.isin(
+            parts["position"], self._findings.breaks["position"][among]
+        )
+        return int(np.argmax([shares[parts["covariate"] == name].sum() for name in names] or [0]))
+
     def _column(self, covariate: str | int) -> int:
         """A covariate by name, or by position among those the detector used."""
         if not self._sample.columns:  # A lone series is drawn as one category.
