@@ -58,3 +58,11 @@ def alarm_rate(make, runs=100, **params):
 
 def mean_f1(make, truth, runs=20, **params):
     return np.mean([f1_score(truth, found.change_points_) for found in fits(make, runs, **params)])
+
+
+def shops(rng, n, at, mean=lambda X: 0, spread=lambda X: 0):
+    """Four numbers and twenty shops. From row `at` on, these are added to the two curves."""
+    X, shop = pd.DataFrame(rng.normal(size=(n, 4)), columns=list("abcd")), rng.integers(20, size=n)
+    X["shop"] = [f"shop {k}" for k in shop]
+    y = np.sin(2 * X.a) + 3 * X.b + rng.normal(size=20)[shop] + mean(X) * after(at, n)
+    return X, y + (1 + spread(X) * after(at, n)) * rng.normal(size=n)

@@ -1,5 +1,7 @@
 """Seeded property tests."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -73,6 +75,24 @@ def test_results_are_well_formed_for_odd_data_and_settings(seed, method):
     assert np.isfinite(table.select_dtypes("number")).all(axis=None)
     assert found.tests_["pvalue"].between(0, 1).all()
     assert fit(np.column_stack(columns), y, **params).breaks_.equals(table)
+    assert np.isfinite(found.attribution_[["share", "change"]]).all(axis=None)
+    np.testing.assert_allclose(found.attribution_.groupby("position")["share"].sum(), 1)
+
+
+@pytest.mark.filterwarnings("ignore::nonparam_breaks.ReliabilityWarning")
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("seed", range(50))
+def test_a_summary_prints_no_impossible_figure(seed):
+    rng = np.random.default_rng(seed)
+    n, columns = int(rng.choice([25, 60, 150, 500])), int(rng.integers(0, 5))
+    X = np.exp(rng.choice([0.3, 4], columns) * rng.normal(size=(n, columns)))
+    regime = np.arange(n) // rng.integers(6, n) % 2
+    level = np.where(regime, rng.choice([0, 0.01, 0.3, 30]), 1) * (1 + X[:, :1].sum(axis=1))
+    level = level * np.linspace(1, rng.choice([0.05, 1, 20]), n)
+    y = [rng.poisson(3 * level), level * rng.lognormal(0, 2, n), level, level > rng.random(n) * 3]
+    text = str(fit(X if columns else None, y[seed % 4], alpha=0.3).summary())
+    assert not re.search(r"\b(nan|inf)\b", text, re.IGNORECASE)
+    assert all(float(fall.replace(",", "")) <= 100 for fall in re.findall(r"-([\d.,]+)%", text))
 
 
 def test_max_breaks_keeps_the_strongest():

@@ -17,7 +17,7 @@ def breaks_table(columns: dict[str, Array], index: pd.Index) -> pd.DataFrame:
 
 def attribution_table(columns: dict[str, Array]) -> pd.DataFrame:
     words = {k: pd.Series(columns[k], dtype=object, copy=True) for k in ("covariate", "where")}
-    return pd.DataFrame(columns | words).drop(columns="part")
+    return pd.DataFrame({k: v for k, v in (columns | words).items() if k != "part"})
 
 
 def gradual_table(columns: dict[str, Array], index: pd.Index) -> pd.DataFrame:

@@ -23,6 +23,7 @@ from nonparam_breaks._smoothing.ranks import robust_units
 from nonparam_breaks._types import Array
 
 _MAX_COVARIATES = 2000
+_BYTES_A_VALUE = 80  # A fit was measured to need 100 to 120 for each value of X.
 _FAR = 1e30  # Standardised values stop here, so that their fourth powers stay finite.
 _GRID = 2.0**-32  # They are rounded to this, so that a change of units breaks no tie.
 _CATEGORY_SCALE = 0.25  # Standardised, categories lie further apart than a kernel reaches.
@@ -92,6 +93,7 @@ def read_sample(
         if covariates is not None:
             raise ValueError(f"covariates includes the time, {time!r}. Leave it out.")
         columns.remove(time_column)
+    _require_memory(len(values), len(columns))
     index = row_labels(table, y, time_column)
     if (times := as_times(index, numbers=time is not None)) is not None:
         require_order(times, index, None if time_column is None else labels[time_column])
@@ -118,6 +120,18 @@ def read_sample(
     return Sample(
         x, values, index, columns, names, y_name, x_units, y_units, categories, time_column, doubts
     )
+
+
+def _require_memory(rows: int, covariates: int) -> None:
+    """Ask for the memory now, without using it, so that a fit does not fail minutes later."""
+    try:
+        np.empty(needed := _BYTES_A_VALUE * rows * covariates, np.uint8)
+    except MemoryError:
+        raise ValueError(
+            f"A fit of {rows:,} rows by {covariates:,} covariates needs over {needed / 1e9:.1f} GB "
+            "of memory, which is more than is available. Choose the few that matter with "
+            "covariates=, or pass a sample of the rows in time order."
+        ) from None
 
 
 def require_finite(values: Array, subject: str, index: Any) -> None:

@@ -14,6 +14,7 @@ from nonparam_breaks._types import Array
 _KNOTS = 25
 _ALL_KNOTS = 150  # Shared among the columns.
 _DENSE = 100_000  # Up to this many entries, a dense matrix is the quicker.
+_SPARSE_SHARE = 0.09  # Of its entries, above which a wide matrix is multiplied quicker if dense.
 _LEVELS = 64  # A column with no more values than this has a knot at each.
 
 
@@ -110,8 +111,15 @@ def _knots(column: Array, count: int, few: int) -> Array:
 
 
 def gram(design: Any) -> Array:
-    product = design.T @ design
-    return product if isinstance(product, np.ndarray) else product.toarray()
+    if isinstance(design, np.ndarray):
+        return design.T @ design
+    if (
+        design.nnz < _SPARSE_SHARE * np.prod(design.shape, dtype=float)
+        or design.shape[1] <= _LEVELS
+    ):
+        return (design.T @ design).toarray()
+    step = _DENSE // design.shape[1] * 4 + 1
+    return sum(gram(design[k : k + step].toarray()) for k in range(0, design.shape[0], step))
 
 
 class Smoother:
