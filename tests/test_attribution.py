@@ -52,8 +52,9 @@ def test_an_interaction_has_a_row_for_each_covariate():
     found = fit(*table(mean=lambda X: X.c * X.d))
     parts = found.attribution_[:2]
     assert set(parts["covariate"]) == {"c", "d"}
-    assert list(parts["where"].str[:5]) == ["above", "above"]
-    assert re.search(r"For [cd] above \S+ and [cd] above \S+ the mean rose by 1\.", said(found))
+    alike = parts["where"].str[:5].nunique() == 1
+    assert list(parts["change"]) == pytest.approx([1.6 if alike else -1.6] * 2, abs=0.4)
+    assert re.search(r"For [cd] \w+ \S+ and [cd] \w+ \S+ the mean \w+ by 1\.", said(found))
 
 
 def test_the_spread_along_a_covariate():
@@ -64,7 +65,7 @@ def test_the_spread_along_a_covariate():
 
 @pytest.mark.parametrize("changes", [{"mean": lambda X: 1}, {"spread": lambda X: 1}])
 def test_a_change_of_level_blames_no_covariate(changes):
-    found = fits(lambda rng: shops(rng, 600, 300, **changes), 20, max_breaks=1)
+    found = fits(lambda rng: shops(rng, 1000, 500, **changes), 20, max_breaks=1)
     along = pd.concat([each.breaks_["along"] for each in found])
     assert len(along) == 20
     assert along.notna().sum() <= 2

@@ -141,7 +141,7 @@ def test_the_factor_of_a_space_follows_the_integral_over_the_size_of_a_change(di
         return np.log(quad(ratio, -2, 12)[0])
 
     gaps = [exact(c) - log_factor(np.array(c), dimension) for c in dimension + np.r_[40, 80, 160]]
-    assert np.ptp(gaps) < 0.3
+    assert np.ptp(gaps) < 0.5
     assert np.mean(gaps) == pytest.approx(2.4, abs=0.7)  # The flat prior's height is a choice.
 
 

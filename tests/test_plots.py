@@ -183,7 +183,7 @@ def slopes(ax):
 
 def test_curves_follow_the_covariate_asked_for(three):
     found = three[2]
-    assert slopes(found.plot("curves").ax_) == pytest.approx([4, 4, 4], abs=0.5)
+    assert slopes(found.plot("curves", covariate=0).ax_) == pytest.approx([4, 4, 4], abs=0.5)
     ax = found.plot("curves", covariate="b").ax_
     assert slopes(ax) == pytest.approx([0, 1, 1], abs=0.15)
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("b", "kWh")

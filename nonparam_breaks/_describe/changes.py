@@ -59,7 +59,7 @@ def changes(findings: Findings, number: int) -> list[Change]:
         if moment not in (name, "both"):
             continue
         # A mean square moves by twice the standard deviation for each unit that the latter does.
-        noise = residuals if name == "mean" else [r * r / (2 * r.std() + 1e-300) for r in residuals]
+        noise = residuals if name == "mean" else [*map(_half_square, residuals)]
         average = whole = findings.breaks[column][number]
         if name == "mean" and np.isfinite(error := findings.breaks["jump_se"][number]):
             average, margin = findings.breaks["jump"][number], Z * error
@@ -74,6 +74,11 @@ def changes(findings: Findings, number: int) -> list[Change]:
         low, high, places = average - margin, average + margin, _places(findings, split, name)
         found.append(Change(name, average, low, high, share, typical, places, net))
     return found
+
+
+def _half_square(residual: Array) -> Array:
+    size = np.sqrt(np.square(residual).mean())
+    return residual * (residual / size) / 2 if size else residual
 
 
 def _places(findings: Findings, position: int, moment: str) -> list[Place] | None:

@@ -7,6 +7,7 @@ import numpy as np
 from nonparam_breaks._prepare.atoms import uncertain_rows
 from nonparam_breaks._prepare.cycles import Clock
 from nonparam_breaks._prepare.fills import measured_rows
+from nonparam_breaks._prepare.sentinels import sentinels
 from nonparam_breaks._types import Array
 
 _FEWEST = 20
@@ -14,7 +15,7 @@ _LONGEST_FILL = 40  # Rows or, where those are finer, half days.
 
 
 def informative_rows(x: Array, y: Array, clock: Clock, independent: bool) -> Array:
-    """All but those that come twice, that were filled in, or at which x alone settles y."""
+    """All but copies, codes for missing data, filled rows, and those at which x settles y."""
     rows = np.arange(len(y))
 
     def keep(kept: Array | None) -> None:
@@ -23,6 +24,8 @@ def informative_rows(x: Array, y: Array, clock: Clock, independent: bool) -> Arr
             rows, x, y = rows[kept], x[kept], y[kept]
 
     keep(_first_copies(x, y, clock.days))
+    if (marked := sentinels(y)).any():
+        keep(np.flatnonzero(~marked))
     if not independent:
         keep(measured_rows(y, _LONGEST_FILL * _half_day(clock)))
     keep(uncertain_rows(x, y))

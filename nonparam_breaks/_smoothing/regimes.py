@@ -8,6 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from nonparam_breaks._prepare.sentinels import sentinels
 from nonparam_breaks._segment.records import Break
 from nonparam_breaks._smoothing.curves import Curves
 from nonparam_breaks._smoothing.fit import fit_moments
@@ -31,7 +32,7 @@ class Regimes:
     ) -> None:
         self._unbiased = unbiased
         self.x, self.y, self.smoothing, self._coded = x, y, smoothing, coded
-        self.sentinels = _sentinels(y)
+        self.sentinels = sentinels(y)
         self._curves: dict[tuple[int, int], Curves] = {}
         self._mean_steps = np.zeros(0, int)
 
@@ -83,17 +84,3 @@ def shared_points(x: Array, start: int, split: int, stop: int, coded: list[int])
         for column in coded:
             shared &= np.isin(points[:, column], side[:, column])
     return points[shared] if shared.sum() >= _FEWEST_SHARED else points
-
-
-def _sentinels(y: Array) -> Array:
-    """Scattered rows that hold one extreme value, such as -999, well clear of all the others."""
-    found = np.zeros(len(y), dtype=bool)
-    for value in (y.min(), y.max()):
-        marked = y == value
-        runs = np.count_nonzero(np.diff(marked, prepend=False, append=False)) / 2
-        if runs >= 3 and marked.sum() <= min(3 * runs, len(y) / 3):
-            low, high = np.quantile(others := y[~marked], [0.1, 0.9])
-            clear = np.abs(others - value).min() > high - low
-            if clear and len(np.unique(others[:10_000])) > _FEWEST_SHARED:
-                found |= marked
-    return found

@@ -81,8 +81,10 @@ def _axis(column: Array, is_category: bool, smoothing: Smoothing) -> Axis:
     starts = np.flatnonzero(np.append(True, ordered[1:] > ordered[:-1]))
     wanted = 4 * int(_CELLS_A_BANDWIDTH * RANK_SPAN / smoothing.bandwidth / 4)
     most = _MOST_CELLS if is_category else min(max(wanted, _FEWEST_CELLS), _MOST_CELLS)
+    # Ties are broken towards the longer tail, so that x and -x are cut alike.
+    upward = 2 * ordered.mean() >= ordered[len(column) // 2] + ordered[(len(column) - 1) // 2]
     if len(starts) > most:
-        cell = _equal_groups(np.diff(starts, append=len(column)), most)
+        cell = _equal_groups(np.diff(starts, append=len(column)), most, upward)
         starts = starts[np.append(True, cell[1:] > cell[:-1])]
     counts = np.diff(starts, append=len(column))
     if is_category := is_category and len(counts) > 2:
@@ -90,14 +92,14 @@ def _axis(column: Array, is_category: bool, smoothing: Smoothing) -> Axis:
         coarse = np.minimum(np.argsort(np.argsort(-counts, kind="stable")), _COMMONEST)
     else:
         own = forms.along_number(tuple(counts.tolist()), smoothing)
-        coarse = np.unique(_equal_groups(counts, QUARTILES), return_inverse=True)[1]
+        coarse = np.unique(_equal_groups(counts, QUARTILES, upward), return_inverse=True)[1]
     lowest, highest = ordered[starts], ordered[starts + counts - 1]
     middle = (ordered[starts + counts // 2] + ordered[starts + (counts - 1) // 2]) / 2
     share = counts / len(column)
     return Axis(lowest, highest, middle, share, coarse.astype(np.uint8), is_category, own)
 
 
-def _equal_groups(counts: Array, groups: int) -> Array:
+def _equal_groups(counts: Array, groups: int, upward: bool) -> Array:
     """Of values with these counts, by their middle rank, so that ties stay together."""
     totals = counts.cumsum()
-    return (2 * totals - counts) * groups // (2 * totals[-1])
+    return ((2 * totals - counts) * groups - (not upward)) // (2 * totals[-1])

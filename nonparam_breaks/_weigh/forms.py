@@ -85,8 +85,8 @@ def along_pair(first: tuple[int, bool], second: tuple[int, bool]) -> Forms:
     cells = first[0] * second[0]
     functions, prior = _distinct(families, np.full(cells, 1 / cells))
     # Each level has a slope of its own on the other axis, or each cell a change of its own.
-    bases = [np.kron(np.eye(first[0]), sign).T for sign in other_signs[:2] if _is_few(*first)]
-    bases += [np.kron(sign, np.eye(second[0])).T for sign in signs[:2] if _is_few(*second)]
+    bases = [np.kron(np.eye(first[0]), sign).T for sign in other_signs[:3] if _is_few(*first)]
+    bases += [np.kron(sign, np.eye(second[0])).T for sign in signs[:3] if _is_few(*second)]
     bases.append(np.eye(cells))
     return _forms(functions, bases, [*prior, *[_BY_LEVEL / len(bases)] * len(bases)])
 
