@@ -1,11 +1,11 @@
-"""The segment column improves a forecast; and a grid search chooses the bandwidth."""
+"""The segment column improves a forecast; and the bandwidth decides which changes are found."""
 
 import matplotlib.pyplot as plt
 import numpy as np
 from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.metrics import root_mean_squared_error
 from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
-from sklearn.pipeline import make_pipeline
+from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from nonparam_breaks import ConditionalMomentBreakDetector
@@ -29,3 +29,14 @@ for name, curve in [("wiggly", np.sin(5 * x)), ("gentle", 0.5 * np.sin(x))]:
 ax.set(xlabel="bandwidth", ylabel="mean squared error on later rows")
 ax.legend()
 figure.savefig("grid_search.png")
+
+# A ripple turns over at row 500. A wide bandwidth averages it away, so the regressor is never told.
+y = x + 0.4 * np.sin(12 * x) * np.where(np.arange(1500) < 500, -1, 1) + 0.5 * noise
+steps = [("breaks", ConditionalMomentBreakDetector()), ("model", HistGradientBoostingRegressor())]
+folds, widths = TimeSeriesSplit(2, test_size=250), [0.1, 3.0]
+search = GridSearchCV(
+    Pipeline(steps), {"breaks__bandwidth": widths}, cv=folds, scoring="neg_root_mean_squared_error"
+).fit(X, y)
+for width, score in zip(widths, search.cv_results_["mean_test_score"], strict=True):
+    found = ConditionalMomentBreakDetector(bandwidth=width).fit(X, y).change_points_
+    print(f"Bandwidth {width}: breaks at {found.tolist()}, forecast error {-score:.2f}")

@@ -39,7 +39,10 @@ def test_quickstart(run):
 
 
 def test_pipeline_and_grid_search(run):
-    without, with_detector, wiggly, gentle = numbers(run("pipeline_and_grid_search.py"))
+    out = run("pipeline_and_grid_search.py")
+    without, with_detector, wiggly, gentle, _, narrow, _, wide = numbers(out)
+    assert re.search(r"0.1: breaks at \[(49|50)\d\].*\n.*3.0: breaks at \[\]", out)
+    assert narrow < 0.95 * wide
     assert with_detector < 0.6 * without
     assert wiggly < gentle
 

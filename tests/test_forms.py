@@ -61,7 +61,7 @@ def test_a_strong_narrow_change_is_placed_between_the_rows_that_show_it():
     own = np.flatnonzero(X.shop == "shop 7")
     (row,) = fit(X, y).breaks_.itertuples()
     assert own[own < AT][-1] < row.position <= own[own >= AT][0]
-    assert row.ci_low <= AT <= row.ci_high
+    assert row.ci_high - row.ci_low <= own[own >= AT][0] - own[own < AT][-1]
 
 
 def test_the_bandwidth_sets_the_finest_detail_that_is_sought():

@@ -15,7 +15,15 @@ from nonparam_breaks._types import Array, Moment
 from nonparam_breaks._weigh.curves import bounded_exp
 from nonparam_breaks._weigh.given_x import GivenX
 from nonparam_breaks._weigh.model import StretchModel
-from nonparam_breaks._weigh.robust import FLOOR, median, ordered, robust_fit, standard, tied_share, typical
+from nonparam_breaks._weigh.robust import (
+    FLOOR,
+    median,
+    ordered,
+    robust_fit,
+    standard,
+    tied_share,
+    typical,
+)
 from nonparam_breaks._weigh.series import Series
 from nonparam_breaks._weigh.shapes import Scored, Shape, Term, likeliest_shapes, log_factor
 from nonparam_breaks._weigh.splits import at_row
@@ -165,7 +173,9 @@ class _Change:
         """A step in these values. They join the shared curve, whose splines may lack them."""
         new = np.array([self._given_x.residual(each) for each in (values, self._after * values)])
         shared, step = new - new @ self._shared.T @ self._shared
-        self._shared = np.vstack([self._shared, shared := shared / (np.linalg.norm(shared) + FLOOR)])
+        self._shared = np.vstack(
+            [self._shared, shared := shared / (np.linalg.norm(shared) + FLOOR)]
+        )
         design = np.vstack([self._design, step])
         self._design = design - np.outer(design @ shared, shared)
         self._target = self._target - (self._target @ shared) * shared
