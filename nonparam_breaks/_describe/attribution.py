@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import Counter
+from collections import defaultdict
 
 import numpy as np
 
@@ -41,7 +41,7 @@ def by_position(each: list[Columns], positions: Array) -> Columns:
 
 def leading_covariate(parts: Columns) -> str | None:
     """The one with the largest share in all."""
-    shares: dict[str, float] = Counter()
+    shares: dict[str, float] = defaultdict(float)
     for name, share in zip(parts["covariate"], parts["share"], strict=True):
         if name is not None:
             shares[name] += share

@@ -9,6 +9,7 @@ import numpy as np
 from nonparam_breaks._describe.findings import Findings
 from nonparam_breaks._smoothing.fit import cap_gross_outliers
 from nonparam_breaks._smoothing.regimes import shared_points
+from nonparam_breaks._types import Array
 from nonparam_breaks._weigh.drift import error_of_difference
 
 Z = 1.96

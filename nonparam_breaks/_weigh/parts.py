@@ -6,7 +6,7 @@ prior, beside those already chosen, until no other is probable.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -108,6 +108,9 @@ class _Change:
 
     The noise is in proportion to `scale`. `curve` is what the fit's own terms are taken from.
     """
+
+    left: Array
+    _sizes: Array
 
     def __init__(self, rows: _Rows, values: Array, scale: Array, curve: Array) -> None:
         self._series, given_x, self._split = rows
@@ -230,7 +233,7 @@ def _largest(values: Array, counts: Array, in_order: list[bool]) -> Array:
     heights = np.where(counts > 0, values * (1 + 1e-6 * later), -np.inf)
     peak, sides = np.unravel_index(heights.argmax(), heights.shape), []
     for j, is_ordered in enumerate(in_order):
-        line = (*peak[:j], slice(None), *peak[j + 1 :])
+        line: Any = (*peak[:j], slice(None), *peak[j + 1 :])
         high = heights[line] >= min(heights[peak] / 2, heights[peak])
         runs = (~high & (counts[line] > 0)).cumsum()
         sides.append(high & (runs == runs[peak[j]]) if is_ordered else high)

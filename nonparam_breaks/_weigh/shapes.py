@@ -7,7 +7,7 @@ with the prior that gives it, in white noise, the Bayes factor of all the forms 
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import combinations
 from typing import NamedTuple
 
@@ -150,7 +150,8 @@ class _Search:
         for kind, tables in _batches([((j,), axis.forms) for j, axis in enumerate(each)], splits):
             cells = (self._axes.cells[j] for (j,) in tables)
             contrasts = self._contrasts(cells, len(kind.functions), splits)
-            own = np.float32([[s.own[j] for (j,) in tables] for s in self._series])[..., None]
+            own = np.array([[s.own[j] for (j,) in tables] for s in self._series], np.float32)
+            own = own[..., None]
             log_prior = np.append(own_prior, kind.log_prior + prior)
             evidence = self._weigh(tables, kind, contrasts, splits, log_prior, own)
             for k, (j,) in enumerate(tables):
@@ -176,10 +177,8 @@ class _Search:
         count, ends = len(lines) + 1, splits.block.searchsorted(np.arange(splits.blocks + 1))
         products = [np.zeros((count, count + len(self._series)))]
         for k, rows in enumerate(map(slice, ends[:-1], ends[1:])):
-            table = [line.take(axes.cells[j, rows]) for j, line in zip(columns, lines, strict=True)]
-            table = np.array(
-                [np.ones(len(table[0])), *table, *(s.scores[rows] for s in self._series)]
-            )
+            x = [line.take(axes.cells[j, rows]) for j, line in zip(columns, lines, strict=True)]
+            table = np.array([np.ones(len(x[0])), *x, *(s.scores[rows] for s in self._series)])
             products.append(table[:count] @ table.T / (1 if noise is None else noise[k]))
         sides = np.diff(np.cumsum(products, axis=0)[splits.edges], axis=0)
         sides = sides[..., 1:, 1:] - sides[..., 1:, :1] * sides[..., :1, 1:] / sides[..., :1, :1]
@@ -193,8 +192,8 @@ class _Search:
             terms = [
                 Term((j,), by * line) for j, by, line in zip(columns, change, lines, strict=True)
             ]
-            rows = np.diff(ends[splits.edges[:, at]])
-            limit = _LIMIT * np.sqrt(np.maximum(gram[:, at] @ change @ change / rows, 0).min())
+            lengths = np.diff(ends[splits.edges[:, at]])
+            limit = _LIMIT * np.sqrt(np.maximum(gram[:, at] @ change @ change / lengths, 0).min())
             factor = log_factor(chi[at], len(lines)) + np.log(forms.ALL_SLOPES)
             shape = Shape(terms, limit=limit)
             self._offer(s, shape, factor + splits.log_weight[at], factor, chi[at])
@@ -296,7 +295,7 @@ class _Search:
 
 
 def _batches(
-    tables: list[tuple[tuple[int, ...], Forms]], splits: Splits
+    tables: Sequence[tuple[tuple[int, ...], Forms]], splits: Splits
 ) -> Iterator[tuple[Forms, list[tuple[int, ...]]]]:
     """The columns of tables that have the same forms, a few at a time."""
     alike = defaultdict(list)

@@ -119,7 +119,8 @@ def gram(design: Any) -> Array:
     ):
         return (design.T @ design).toarray()
     step = _DENSE // design.shape[1] * 4 + 1
-    return sum(gram(design[k : k + step].toarray()) for k in range(0, design.shape[0], step))
+    chunks = (gram(design[k : k + step].toarray()) for k in range(0, design.shape[0], step))
+    return sum(chunks, np.zeros((design.shape[1],) * 2))
 
 
 class Smoother:
