@@ -33,7 +33,13 @@ from nonparam_breaks._weigh.robust import (
     without_outliers,
 )
 from nonparam_breaks._weigh.series import Series
-from nonparam_breaks._weigh.shapes import Scored, Shape, less_moving_mean, likeliest_shapes
+from nonparam_breaks._weigh.shapes import (
+    USUAL_SHAPE,
+    Scored,
+    Shape,
+    less_moving_mean,
+    likeliest_shapes,
+)
 from nonparam_breaks._weigh.splines import Basis
 from nonparam_breaks._weigh.splits import everywhere
 
@@ -50,7 +56,6 @@ _SHAPE = 0.9, Prior(odds=1.0, amid=0.5)
 _SPREAD = 0.22, Prior(odds=1.2, amid=0.4)
 _SPREAD_JUMP = 0.18, Prior(odds=1.2, amid=0.4, least=0.35)  # In half logs: a ratio of 2.
 _SPREAD_SHAPE = 0.5, Prior(odds=2.0, amid=0.5)
-_USUAL_SHAPE = 0.4  # The prior of a shape like a line along the only covariate.
 _CONTAGION = 30.0  # Where the level is all wander, the other odds of wander grow by this factor.
 
 
@@ -164,8 +169,8 @@ class _Views:
         slope = weighted @ values / (weighted @ terms + 1e-9)
         products = self._given_x.residual(weighted * (values - slope * terms))
         sums, totals, edges = weighted_blocks(products, weighted * terms + 1e-9, rows)
-        # An unusual shape is as unusual for wander as for a break. Given one, the other is not.
-        amid = prior.amid * max(_USUAL_SHAPE / shape.prior, 1)
+        # A shape that wanders has paid its prior, so a break along it must not pay that again.
+        amid = prior.amid * USUAL_SHAPE / shape.prior
         prior = prior._replace(odds=prior.odds * shape.prior, amid=amid)
         return View(odds * shape.prior, self._channel(sums / np.sqrt(totals), edges, prior))
 

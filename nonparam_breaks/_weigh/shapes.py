@@ -30,6 +30,9 @@ _RIDGE = 0.1  # In rows. It keeps a slope finite on a side where its covariate s
 # A sum of slopes may vary far more on one side, as after a broken join. Held to so many standard
 # deviations of the other side, it leaves that one its share of the blocks.
 _LIMIT = 3.0
+# The prior of a line along the only covariate. No shape has more, not even a lone flag's only one,
+# so that the same quantiles hold for any covariates.
+USUAL_SHAPE = 0.4
 _SAMPLE = 2048
 _TINY = np.float32(1e-6)
 
@@ -289,7 +292,7 @@ class _Search:
     def _offer(self, s: int, shape: Shape, evidence: Array, total: Array, chi: Array) -> None:
         """`total` is the log Bayes factor, times the prior, of the forms like this shape."""
         if evidence > self._best[s]:
-            log_prior = np.clip(total - log_factor(chi, 1), -200, 0)
+            log_prior = np.clip(total - log_factor(chi, 1), -200, np.log(USUAL_SHAPE))
             self._best[s] = evidence
             self.shapes[s] = shape._replace(prior=float(np.exp(log_prior)), log_factor=float(total))
 
