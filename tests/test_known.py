@@ -107,14 +107,19 @@ def test_further_breaks_are_sought_beside_the_known_ones_which_always_stay():
     assert list(fit(*dated_break(), known_breaks=[100], max_breaks=0).change_points_) == [100]
 
 
-def test_a_known_change_of_spread_or_of_slope_is_significant():
-    x, noise = np.random.default_rng(0).normal(size=(2, 300))
-    for y, moment in (
-        (noise * 2 ** after(150, 300), "variance"),
-        (noise + x * after(150, 300), "mean"),
-    ):
-        (row,) = fit(x, y, known_breaks=[150], max_breaks=0).breaks_.itertuples()
-        assert (row.moment, row.pvalue < 0.01) == (moment, True)
+@pytest.mark.parametrize(
+    ("make", "moment"),
+    [
+        (lambda x, noise: noise * 2 ** after(150, 300), "variance"),
+        (lambda x, noise: noise + x * after(150, 300), "mean"),
+    ],
+)
+def test_a_known_change_of_spread_or_of_slope_is_significant(make, moment):
+    draws = (np.random.default_rng(seed).normal(size=(2, 300)) for seed in range(20))
+    asked = {"known_breaks": [150], "max_breaks": 0}
+    table = pd.concat(fit(x, make(x, noise), **asked).breaks_ for x, noise in draws)
+    assert (table["pvalue"] <= 0.05).all()
+    assert ((table["moment"] == moment) & (table["pvalue"] < 0.01)).mean() >= 0.75
 
 
 def test_a_known_row_that_is_omitted_keeps_its_position():

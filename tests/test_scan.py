@@ -111,10 +111,10 @@ def test_an_episode_and_many_breaks():
 
 def test_changes_of_shape_are_counted_right_when_x_is_persistent():
     wrong = 0
-    for seed in range(30):
+    for seed in range(80):
         X, y, truth = make_multiple_breaks(2000, covariate="tar", random_state=seed)
         wrong += len(fit(X, y).change_points_) != len(truth)
-    assert wrong <= 3
+    assert wrong <= 8
 
 
 def test_a_bent_curve_on_a_discrete_x_does_not_hide_a_break(method):
