@@ -69,9 +69,10 @@ default="epanechnikov"
     min_segment_length : "auto", int or duration, default="auto"
         The fewest rows in a segment or, for dated rows, its shortest time, such as "30D".
         With "auto" strong evidence can make one as short as 5 rows, or 20 for "cpfind".
-    min_change : float, default=0.0
-        The smallest ``magnitude`` worth reporting, in units of y. Smaller breaks are merged
-        away, and the rest are sized anew. `pvalue_` still tests for a break of any size.
+    min_change : float or percentage, default=0.0
+        The smallest ``magnitude`` worth reporting: in units of y or, such as "5%", of the mean of
+        the segment before. Smaller breaks are merged away, and the rest are sized anew. `pvalue_`
+        still tests for a break of any size.
     max_breaks : int, optional
         Keep only this many breaks, the most significant. 1 asks for at most one change.
         Known breaks do not count, so 0 asks for those alone.
@@ -160,7 +161,7 @@ default="epanechnikov"
         bandwidth: Literal["auto", "cv"] | float = "auto",
         kernel: str = "epanechnikov",
         min_segment_length: str | int | datetime.timedelta = "auto",
-        min_change: float = 0.0,
+        min_change: float | str = 0.0,
         max_breaks: int | None = None,
         known_breaks: Any = None,
         dependence: Dependence = "auto",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from itertools import pairwise
 from typing import Any
 
@@ -17,7 +18,7 @@ from nonparam_breaks._describe.attribution import attribution, by_position, lead
 from nonparam_breaks._describe.columns import break_columns, caller_rows, tested_columns
 from nonparam_breaks._describe.findings import Findings
 from nonparam_breaks._input.known import known_rows
-from nonparam_breaks._input.parameters import as_days
+from nonparam_breaks._input.parameters import as_days, as_share
 from nonparam_breaks._input.sample import Sample, read_sample
 from nonparam_breaks._input.time_index import in_days
 from nonparam_breaks._prepare.cycles import Clock
@@ -28,6 +29,7 @@ from nonparam_breaks._segment.records import Advance, Detection, Settings, silen
 from nonparam_breaks._segment.scan import Scan, untested
 from nonparam_breaks._segment.stretches import SHORTEST
 from nonparam_breaks._smoothing.bandwidth import choose_smoothing
+from nonparam_breaks._smoothing.fit import cap_gross_outliers
 from nonparam_breaks._smoothing.interactions import Trees, boosted, has_interactions
 from nonparam_breaks._smoothing.kernels import Smoothing
 from nonparam_breaks._smoothing.regimes import Regimes
@@ -73,7 +75,7 @@ def run_fit(table: Any, y: Any, parameters: dict[str, Any], lags: tuple[int, ...
     if settings.method == "scan" and len(y) >= settings.rows_needed:
         regimes = regimes.with_mean_steps(scan.mean_steps(found.breaks))
     found = found._replace(breaks=sorted([*found.breaks, *map(untested, known)]))
-    kept = _selected(found, regimes, settings, parameters, elapsed, sample.y_units[1])
+    kept = _selected(found, regimes, settings, parameters, elapsed, sample.y_units)
     if known:
         kept = scan.with_known_tested(kept)
 
@@ -129,7 +131,7 @@ def _selected(
     settings: Settings,
     parameters: dict[str, Any],
     elapsed: Array | None,
-    unit: float,
+    units: Array,
 ) -> Detection:
     """Less the breaks that are too brief, too small or too many."""
     breaks, tests = found.breaks, found.tests
@@ -141,8 +143,21 @@ def _selected(
     if elapsed is not None:
         duration = as_days(parameters["min_segment_length"])
         breaks = selection.lasting(breaks, regimes, elapsed, duration)
-    least, most = parameters["min_change"] / unit, parameters["max_breaks"]
+    least, most = _least_change(parameters["min_change"], regimes, units), parameters["max_breaks"]
     return Detection(selection.strongest(breaks, regimes, least, most), tests, found.profile)
+
+
+def _least_change(asked: Any, regimes: Regimes, units: Array) -> Callable[[int, int], float] | None:
+    """After the segment between two rows, in standardised units."""
+    share, (centre, scale) = as_share(asked), units
+
+    def least(start: int, stop: int) -> float:
+        if share is None:
+            return asked / scale
+        y = regimes.y[start:stop][~regimes.sentinels[start:stop]]
+        return share * abs(centre / scale + cap_gross_outliers(y).mean()) if len(y) else 0.0
+
+    return least if asked else None
 
 
 def _days(sample: Sample, rows: Array, local: bool) -> Array | None:

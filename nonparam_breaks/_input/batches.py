@@ -10,11 +10,13 @@ import pandas as pd
 
 from nonparam_breaks._input.categories import Label, with_new_labels
 from nonparam_breaks._input.columns import column_at, read_response
-from nonparam_breaks._input.order import require_order
+from nonparam_breaks._input.date_text import without_offsets
+from nonparam_breaks._input.order import only_clock_changes, require_order
 from nonparam_breaks._input.sample import Sample, read_x, require_finite
 from nonparam_breaks._input.time_index import as_times, in_days, row_labels, time_labels
 from nonparam_breaks._types import Array
 
+_FEW_VALUES = 20  # With no more distinct values than this, two rows may be alike by chance.
 _TEXTS = 40  # Earlier dates in text, which settle whether the day or the month comes first.
 
 
@@ -32,12 +34,22 @@ class Batch(NamedTuple):
     reader: Reader
 
 
+class _When(NamedTuple):
+    """The `labels` of some rows, the values by which they are in `order`, and their local days."""
+
+    labels: pd.Index
+    order: pd.Index
+    days: Array | float
+    texts: tuple[str, ...]
+
+
 @dataclass(frozen=True)
 class Reader:
     """The first fields are those of a `Sample`. `last` has the label of the last row, if any.
 
-    Rows may `share` a time only if those of the first batch did. `texts` are the latest times, if
-    they came as text.
+    `last_row` has the values of that row. It may come again at the same time only if rows `share`
+    times. `texts` are the latest times, if they came as text. `names` are those of all the columns,
+    as text. Labels that are no times are `ordered` unless those of the first batch were not.
     """
 
     columns: list[int]
@@ -50,35 +62,74 @@ class Reader:
     nan_policy: str
     last: pd.Index | None = None
     texts: tuple[str, ...] = ()
+    last_row: Array | None = None
+    names: tuple[str, ...] = ()
+    ordered: bool = True
 
     @classmethod
-    def like(cls, sample: Sample, nan_policy: str) -> Reader:
+    def like(cls, sample: Sample, table: Any, nan_policy: str) -> Reader:
         """Categories are coded in the order in which they come, whatever the batches."""
-        dated, names = sample.times is not None, (sample.x_names, sample.y_name)
-        share = not (sample.index if sample.times is None else sample.times).is_unique
-        categories: dict[int, list[Label]] = {k: [] for k in sample.categories}
-        return cls(sample.columns, *names, categories, sample.time_column, dated, share, nan_policy)
+        order = sample.index if sample.times is None else sample.times
+        return cls(
+            columns=sample.columns,
+            x_names=sample.x_names,
+            y_name=sample.y_name,
+            categories={k: [] for k in sample.categories},
+            time_column=sample.time_column,
+            dated=sample.times is not None,
+            share=not order.is_unique,
+            nan_policy=nan_policy,
+            names=_names(table),
+            ordered=sample.times is not None or order.is_monotonic_increasing,
+        )
 
     def read(self, table: Any, y: Any) -> Batch:
         """It changes nothing, so a bad batch leaves no trace."""
-        values = read_response(y, table.shape[0])[0]
-        changes: dict[str, Any] = {}
-        labels, days = None, np.nan
-        if self.dated or isinstance(table, pd.DataFrame) or isinstance(y, pd.Series | pd.DataFrame):
-            labels, days, changes = self._labels(table, y)
-        if self.categories:
-            changes["categories"] = {
-                k: with_new_labels(column_at(table, self.columns[k]), known)
-                for k, known in self.categories.items()
-            }
-        reader = replace(self, **changes) if changes else self
-        x = read_x(table, self.columns, reader.categories, self.nan_policy, labels)
+        self._require_names(table)
+        values, shown = read_response(y, table.shape[0])[0], None
+        labelled = isinstance(table, pd.DataFrame) or isinstance(y, pd.Series | pd.DataFrame)
+        if when := self._when(table, y) if self.dated or labelled else None:
+            shown = when.labels
+        categories = {
+            k: with_new_labels(column_at(table, self.columns[k]), known)
+            for k, known in self.categories.items()
+        }
+        x = read_x(table, self.columns, categories, self.nan_policy, shown)
         if self.nan_policy == "raise":
-            require_finite(values, "y", labels)
-        return Batch(x, values, days, labels, reader)
+            require_finite(values, "y", shown)
+        if when is None:
+            return Batch(x, values, np.nan, None, replace(self, categories=categories))
+        rows, (labels, order, days, texts) = np.column_stack([values, x]), when
+        anew = not self.dated and self._is_numbered_anew(labels)
+        is_counted = self.dated or (self.ordered and labels.dtype.kind in "iuf")
+        ties = False
+        if is_counted and not (anew and labels.equals(pd.RangeIndex(len(labels)))):
+            ties = self._require_later(order, labels, rows, anew)
+        reader = replace(
+            self,
+            categories=categories,
+            share=self.share or ties,
+            last=order[-1:] if is_counted else None,
+            last_row=rows[-1].copy(),
+            texts=texts[-_TEXTS:],
+        )
+        return Batch(x, values, days, None if anew else labels, reader)
 
-    def _labels(self, table: Any, y: Any) -> tuple[pd.Index | None, Any, dict[str, Any]]:
-        """The labels, the local days, and the changes to the reader."""
+    def _require_names(self, table: Any) -> None:
+        """Columns that are only numbered from 0 may stand for any, unless they are shuffled."""
+        if not (self.names and (names := _names(table))) or names == self.names:
+            return
+        numbered = tuple(map(str, range(len(names))))
+        moved = any(
+            name in self.names and name != own for name, own in zip(names, self.names, strict=False)
+        )
+        if moved or numbered not in (names, self.names):
+            raise ValueError(
+                f"The feature names of X are {list(names[:20])}, but those of the earlier rows were "
+                f"{list(self.names[:20])}. Pass the same columns, in the same order."
+            )
+
+    def _when(self, table: Any, y: Any) -> _When:
         texts: tuple[str, ...] = ()
         labels = row_labels(table, y, None)
         if self.time_column is not None:
@@ -96,37 +147,62 @@ class Reader:
                 f"These rows have {has}dates, but the earlier ones had {had}dates. Pass each batch "
                 "in the same form, or call fit to start again."
             )
-        if times is None and labels.equals(pd.RangeIndex(len(labels))):  # A new frame's own.
-            return None, np.nan, {"last": labels[-1:]}
-        if times is not None:
-            require_order(times, labels, None if self.time_column is None else labels.name)
-        order = labels if times is None else times
-        if times is not None or labels.dtype.kind in "iuf":
-            self._require_later(order, labels)
-        days = in_days(times, local=True)
-        changes = {"last": order[-1:], "texts": texts[-_TEXTS:]}
-        return labels, np.nan if days is None else days, changes
+        if times is None:
+            return _When(labels, labels, np.nan, texts)
+        require_order(times, labels, None if self.time_column is None else labels.name)
+        local = times
+        if texts and getattr(times, "tz", None):  # One offset stands for all those of the texts.
+            local = time_labels(without_offsets(pd.Index(texts)), "The time")[len(self.texts) :]
+        days = in_days(local, local=True)
+        return _When(labels, times, np.nan if days is None else days, texts)
 
-    def _require_later(self, order: pd.Index, labels: pd.Index) -> None:
+    def _is_numbered_anew(self, labels: pd.Index) -> bool:
+        """As a new frame's own rows are, even if some of them were dropped."""
+        if labels.dtype.kind not in "iu" or not (
+            labels.is_unique and labels.is_monotonic_increasing
+        ):
+            return False
+        if self.last is None or self.last.dtype.kind not in "iu":
+            return labels.equals(pd.RangeIndex(len(labels)))
+        return bool(labels[0] == 0 or 0 < labels[0] <= min(len(labels), self.last[0]))
+
+    def _require_later(self, order: pd.Index, labels: pd.Index, rows: Array, anew: bool) -> bool:
+        """Returns whether any rows share a time."""
+        remedy = " If the index is not their order, call reset_index(drop=True)." * (not self.dated)
+        ties = np.flatnonzero(order[1:] == order[:-1])
+        repeated = not self.share and _same(rows[ties], rows[ties + 1]).any()
+        if repeated or not (self.dated or order.is_monotonic_increasing):
+            raise ValueError(
+                "Some of these rows are repeated, or out of order, by their labels. Drop the "
+                f"copies and sort the rest.{remedy}"
+            )
         if self.last is None:
-            return
+            return len(ties) > 0
         try:
-            stale = order[0] < self.last[0] or (order[0] == self.last[0] and not self.share)
+            earlier, tied = bool(order[0] < self.last[0]), np.asarray(order == self.last[0])
         except TypeError as error:
             raise ValueError(
                 f"These rows start at {labels[0]!r}, which cannot be compared with the last row so "
                 f"far, {self.last[0]!r}. Give every batch the same kind of time, and time zone."
             ) from error
-        remedy = (
-            "" if self.dated else " If the index is not their order, call reset_index(drop=True)."
-        )
+        copied = tied.any() and (self.last_row is None or _same(rows[tied], self.last_row).any())
+        if anew:  # A label that recurs then means nothing, and nor does one value that does.
+            stale = copied and self.last_row is not None and len(np.unique(rows)) > _FEW_VALUES
+        elif earlier:
+            stale = copied or not only_clock_changes(self.last.append(order[:1]), np.array([1]))
+        else:
+            stale = not self.share and (copied if self.dated else tied.any())
         if stale:
             raise NotLaterError(
                 f"These rows start at {labels[0]}, which is not after the last row so far, "
                 f"{self.last[0]}: they are repeated, or out of order. Pass only later rows.{remedy}"
             )
-        if not (self.share or order.is_unique) or not (self.dated or order.is_monotonic_increasing):
-            raise ValueError(
-                "Some of these rows are repeated, or out of order, by their labels. Drop the "
-                f"copies and sort the rest.{remedy}"
-            )
+        return len(ties) > 0 or bool(tied[0] and not anew)
+
+
+def _names(table: Any) -> tuple[str, ...]:
+    return tuple(map(str, getattr(table, "columns", ())))
+
+
+def _same(rows: Array, others: Array) -> Array:
+    return ((rows == others) | (np.isnan(rows) & np.isnan(others))).all(axis=1)

@@ -16,7 +16,7 @@ _UNAMBIGUOUS = (
     rf"|(?=.*\d{{4}}|\d\d?[ -][a-z]+[ -]\d\d)([a-z]+, )?"
     rf"[\d ./-]*({_MONTH})[a-z]*[\d ,.:/-]*([ap]m)?"
 )
-_OFFSET = r":\d\d(\.\d+)? ?(Z|UTC|[+-]\d\d(:?\d\d)?)$"
+_OFFSET = r"(:\d\d(?:\.\d+)?) ?(Z|UTC|[+-]\d\d(:?\d\d)?)$"
 
 
 def parse_dates(text: pd.Index) -> pd.DatetimeIndex | None:
@@ -43,6 +43,11 @@ def parse_dates(text: pd.Index) -> pd.DatetimeIndex | None:
         if (dates := _parsed(each, bool(re.search(_OFFSET, first)))) is not None
     ]
     return min(readings, key=_untidiness, default=None)
+
+
+def without_offsets(text: pd.Index) -> pd.Index:
+    """Less any offsets from UTC, which leaves the time by the clock on the wall."""
+    return text.str.strip().str.replace(_OFFSET, r"\1", regex=True)
 
 
 def _parsed(labels: pd.Index, zoned: bool) -> pd.DatetimeIndex | None:

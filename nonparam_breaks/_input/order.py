@@ -73,7 +73,7 @@ def _is_nested(table: Any, column: int) -> bool:
 
 def _disorder(times: pd.Index, labels: pd.Index, place: str, column: Any) -> str:
     back = 1 + np.flatnonzero(times[1:] < times[:-1])
-    if not len(back) or _only_clock_changes(times, back):
+    if not len(back) or only_clock_changes(times, back):
         return ""
     sort = "sort_index()" if column is None else f"sort_values({column!r})"
     cause, remedy = "shuffled", f"Call {sort} on the data."
@@ -91,7 +91,7 @@ def _disorder(times: pd.Index, labels: pd.Index, place: str, column: Any) -> str
     )
 
 
-def _only_clock_changes(times: pd.Index, back: Array) -> bool:
+def only_clock_changes(times: pd.Index, back: Array) -> bool:
     """Without a zone, one hour of one night a year comes twice, as summer time ends."""
     if not isinstance(times, pd.DatetimeIndex) or times.tz is not None:
         return False

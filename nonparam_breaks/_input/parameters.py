@@ -36,6 +36,12 @@ def as_days(value: object) -> float:
     return 0.0 if pd.isna(duration) else duration / pd.Timedelta(days=1)
 
 
+def as_share(value: object) -> float | None:
+    """0.05 for "5%"; None for anything but a percentage."""
+    found = isinstance(value, str) and re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)\s*%\s*", value)
+    return float(found[1]) / 100 if found else None
+
+
 def as_lags(value: Any) -> tuple[int, ...]:
     """A count k means 1 to k."""
     if is_integer(value) and value >= 0:
@@ -46,7 +52,8 @@ def as_lags(value: Any) -> tuple[int, ...]:
 
 
 def _is_between(value: Any, low: float, high: float) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and low < float(value) < high
+    is_number = isinstance(value, Real) and not isinstance(value, bool | np.timedelta64)
+    return is_number and low < float(value) < high
 
 
 def _is_word(value: object, *words: str) -> bool:
@@ -78,9 +85,11 @@ _RULES: dict[str, _Rule] = {
     ),
     "max_breaks": (lambda v: v is None or (is_integer(v) and v >= 0), "None or a count"),
     "min_change": (
-        lambda v: _is_between(v, -1, np.inf) and v >= 0,
-        "a finite number of at least 0",
+        lambda v: (_is_between(v, -1, np.inf) and v >= 0) or as_share(v) is not None,
+        "a finite number of at least 0, or a percentage such as '5%'",
     ),
+    "direction": _one_of(("both", "up", "down")),
+    "adapt": (lambda v: isinstance(v, bool | np.bool_), "True or False"),
     "verbose": (lambda v: isinstance(v, Integral | np.bool_), "True or False"),
     "equal_variance": (lambda v: isinstance(v, bool | np.bool_), "True or False"),
 }

@@ -24,9 +24,15 @@ from nonparam_breaks._types import Array
 
 _MAX_COVARIATES = 2000
 _BYTES_A_VALUE = 80  # A fit was measured to need 100 to 120 for each value of X.
+_FEW_LABELS = 31
 _FAR = 1e30  # Standardised values stop here, so that their fourth powers stay finite.
 _GRID = 2.0**-32  # They are rounded to this, so that a change of units breaks no tie.
 _CATEGORY_SCALE = 0.25  # Standardised, categories lie further apart than a kernel reaches.
+
+NO_COMPLETE_ROW = (
+    "Every row has a missing or infinite value. Leave out the empty columns with covariates=, and "
+    "check y."
+)
 
 
 @dataclass(frozen=True)
@@ -74,9 +80,18 @@ class Sample:
 
 
 def read_sample(
-    table: Any, y: Any, covariates: Any, nan_policy: str, time: Any = None, few: int = 1
+    table: Any,
+    y: Any,
+    covariates: Any,
+    nan_policy: str,
+    time: Any = None,
+    first_batch: bool = False,
 ) -> Sample:
-    """With no `table`, y is a lone series. So `few` labels are categories, even if all differ."""
+    """With no `table`, y is a lone series.
+
+    The `first_batch` of a stream may be so short that its labels all differ, or none is complete.
+    """
+    few = _FEW_LABELS if first_batch else 1
     values, y_name = read_response(y, None if table is None else table.shape[0])
     if table is None:
         if time is not None or np.size(covariates if covariates is not None else []):
@@ -106,16 +121,13 @@ def read_sample(
     if nan_policy == "raise":
         require_finite(values, "y" if y_name == "y" else f"y ({y_name!r})", index)
     rows = _complete(x, values)
-    if not rows.any():
-        raise ValueError(
-            "Every row has a missing or infinite value. Leave out the empty columns with "
-            "covariates=, and check y."
-        )
-    x_units = np.array([robust_units(column[rows]) for column in x.T]).reshape(-1, 2).T
+    if not (rows.any() or first_batch):
+        raise ValueError(NO_COMPLETE_ROW)
+    x_units = np.array([_units(column[rows]) for column in x.T]).reshape(-1, 2).T
     for k, found in categories.items():
         x_units[:, k] = (len(found) - 1) // 2, _CATEGORY_SCALE
     names = [str(labels[j]) if hasattr(table, "columns") else f"x{j}" for j in columns]
-    y_units = np.array(robust_units(values[rows]))
+    y_units = np.array(_units(values[rows]))
     doubts = doubts_about_order(table, index, columns) if times is None else []
     return Sample(
         x, values, index, columns, names, y_name, x_units, y_units, categories, time_column, doubts
@@ -132,6 +144,10 @@ def _require_memory(rows: int, covariates: int) -> None:
             "of memory, which is more than is available. Choose the few that matter with "
             "covariates=, or pass a sample of the rows in time order."
         ) from None
+
+
+def _units(values: Array) -> tuple[float, float]:
+    return robust_units(values) if len(values) else (0.0, 1.0)
 
 
 def require_finite(values: Array, subject: str, index: Any) -> None:

@@ -1,4 +1,4 @@
-"""Say what changed at an alarm, where it began, and by how much."""
+"""Say what changed between two tables of rows, by how much, and along which covariate."""
 
 from __future__ import annotations
 
@@ -6,17 +6,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nonparam_breaks._monitor.regime import POSITION, Regime
+from nonparam_breaks._monitor.rows import POSITION, FittedRows, Model, Y
 from nonparam_breaks._smoothing.fit import cap_gross_outliers
-from nonparam_breaks._types import Array, Dependence, Moment
+from nonparam_breaks._types import Array, Moment
 from nonparam_breaks._weigh.jumps import jump
+from nonparam_breaks._weigh.model import StretchModel
+from nonparam_breaks._weigh.parts import Part, parts
 
 _CLEAR = 10.0  # A chi-square, for a second moment to be named.
-_BEFORE = 200
+_BEFORE = 200  # Rows, beyond twice those after a change, against which it is sized.
+_ONE_WAY = 0.8  # The share of a change's mean square from which it has one direction.
 
 
 class Alarm(NamedTuple):
-    """`least` is the size of what changed, less one standard error. Sizes are in units of y."""
+    """`least` is the size of what changed, less one standard error. Sizes are in units of y.
+
+    `along` is the position of a covariate, or a description. `direction` is "both" for a curve
+    that rose in one place and fell in another. A `quiet` one is of a kind that was not asked for.
+    """
 
     position: int
     start: int
@@ -24,49 +31,63 @@ class Alarm(NamedTuple):
     mean_change: float
     sd_change: float
     least: float
+    along: int | str | None = None
+    direction: str = "both"
+    quiet: bool = False
 
 
-def describe(regime: Regime, ago: int, dependence: Dependence) -> Alarm:
-    """The change that is likeliest so many watched rows before the last."""
-    chi = regime.chi(ago)
-    terms, of_mean = regime.contrasts.terms(chi)[..., 0], regime.scorer.of_mean
-    best = int(terms.sum(axis=1).argmax())
-    age = int(regime.contrasts.ages[terms[best].argmax()])
-    trail = regime.trail[: len(regime.trail) - ago][-3 * age - _BEFORE :]
-    scored = regime.scored(trail)
-    untamed = scored.residual / scored.spread  # Hampel's filter holds a step back by three rows.
-    split = len(trail) - _likeliest_age(scored.values[best] if best else untamed, age)
-    sides = [cap_gross_outliers(side) for side in np.split(scored.residual, [split])]
-    size, error = jump(np.concatenate(sides), split, 1, dependence)
+def describe(before: Array, after: Array, model: Model, earlier: Array | None, now: int) -> Alarm:
+    """At position `now`. Its `moment` is "both" or the one that changed, whichever is watched."""
+    fitted = FittedRows(np.concatenate([before, after]), model, earlier)
+    series, split = fitted.prepared.series, len(before)
+    old, first = StretchModel(series.at(0, split)), max(split - 2 * len(after) - _BEFORE, 0)
+    near, split = series.at(first, len(series.y)), split - first
+    sides = [*map(cap_gross_outliers, np.split(near.y - old.centre(near), [split]))]
+    size, error = jump(np.concatenate(sides), split, 1, model.dependence)
 
     # A change of shape is part of the mean's, and must not pass for one of spread.
-    leading = int((terms.sum(axis=1) * of_mean).argmax())
-    shape = scored.shapes[leading, split:] - scored.shapes[leading, split:].mean()
-    tilt = shape * (shape @ sides[1]) / (shape @ shape + 1e-9) * (chi[leading].max() > _CLEAR)
-    spreads = np.split(scored.spread, [split])
-    before, after = (
-        np.square(np.diff(side / spread)).mean() + 1e-18
+    found = parts(near, old, split, "mean")
+    later = near.axes.at(slice(split, None))
+    tilt = sum((part.term.at(later) for part in found if part.term), np.zeros(len(after)))
+    tilt -= tilt.mean()
+    spreads = np.split(old.spread(near), [split])
+    was, is_now = (
+        np.square(np.diff(side / spread)).mean() / 2 + 1e-18
         for side, spread in zip((sides[0], sides[1] - tilt), spreads, strict=True)
     )
-    ratio, rows = after / before, len(trail) - split
-    sd_change = (np.sqrt(ratio) - 1) * sides[0].std() if before > 1e-15 else sides[1].std()
-    # Beside a constant history every change is clear, and the new noise is the only yardstick.
-    mean_chi = chi[leading].max() / max(ratio, 1) if before > 1e-15 else rows * size**2 / after
-    variance_chi = 2 / 3 * (rows - 1) * (ratio - 1 - np.log(ratio))
+    ratio = is_now / was
+    sd_change = (np.sqrt(ratio) - 1) * sides[0].std() if was > 1e-15 else sides[1].std()
+    mean_chi = (size / (error + 1e-9)) ** 2 + np.square(tilt / spreads[1]).sum() / max(was, is_now)
+    variance_chi = 2 / 3 * (len(after) - 1) * (ratio - 1 - np.log(ratio))
     moment: Moment = "mean" if mean_chi > variance_chi else "variance"
     if min(mean_chi, variance_chi) > _CLEAR:
         moment = "both"
-    square = (size**2 + tilt.var()) * (moment != "variance") + sd_change**2 * (moment != "mean")
-    sizes = regime.unit * np.array([size, sd_change, np.sqrt(square) - error])
-    position, start = int(trail[-1, POSITION]), int(trail[split, POSITION])
-    return Alarm(position, start, moment, *sizes.tolist())
+
+    asked = moment if model.moment == "both" else model.moment
+    square = (size**2 + tilt.var()) * (asked != "variance") + sd_change**2 * (asked != "mean")
+    sizes = fitted.unit * np.array([size, sd_change, np.sqrt(square) - error])
+    change = np.array([sd_change]) if asked == "variance" else size + tilt
+    if asked == "variance":
+        found = parts(near, old, split, "variance")
+    axis = _leading_axis(found)
+    along = None if axis is None else fitted.column(axis)
+    start, (mean_change, sd_change, least) = int(after[0, POSITION]), sizes.tolist()
+    return Alarm(now, start, moment, mean_change, sd_change, least, along, _direction(change))
 
 
-def _likeliest_age(values: Array, age: int) -> int:
-    """To the row, for a step of about this age."""
-    totals = values[::-1][: 4 * age + 10].cumsum()
-    n = len(totals)
-    ages = np.arange(2, min(2 * age + 3, n - 3) + 1)
-    return int(
-        ages[((totals[ages - 1] - ages * totals[-1] / n) ** 2 / (ages * (n - ages))).argmax()]
-    )
+def usual_size(rows: Array) -> float:
+    """That of which a percentage is taken."""
+    return abs(float(cap_gross_outliers(rows[:, Y]).mean()))
+
+
+def _leading_axis(found: list[Part]) -> int | None:
+    shares: dict[int, float] = {}
+    for part in found:
+        for j in (columns := part.term.columns if part.term else ()):
+            shares[j] = shares.get(j, 0) + part.share / len(columns)
+    return max(shares, key=shares.__getitem__, default=None)
+
+
+def _direction(change: Array) -> str:
+    up = np.square(np.maximum(change, 0)).sum() / (change @ change + 1e-300)
+    return "up" if up > _ONE_WAY else "down" if up < 1 - _ONE_WAY else "both"

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.special import gammaln
 
 from nonparam_breaks._monitor.filters import LAGS, fitted_filters, rounded, sums_design
-from nonparam_breaks._monitor.scorer import Scored
 from nonparam_breaks._types import Array, Dependence
 from nonparam_breaks._weigh.robust import spread_out, standard
+from nonparam_breaks._weigh.sequential import Scored
 
 _YOUNGEST_OTHERS = 8  # Rows, for a step in any aspect but the level.
 _STEP = 1.0  # The scale of Cauchy's prior for a step, in standard deviations of a series.
@@ -21,10 +21,8 @@ _MOST_LOG = 80.0  # Single precision, which halves the time, holds no more.
 
 
 def totals(scored: Scored, rows: slice, before: Array | None = None) -> Array:
-    """Running totals of the values, their variances and the shared error, after those `before`."""
-    table = np.concatenate([scored.values, scored.variances, [scored.shared, scored.volatility]])[
-        :, rows
-    ]
+    """Running totals of the values, their variances and the volatility, after those `before`."""
+    table = np.concatenate([scored.values, scored.variances, [scored.volatility]])[:, rows]
     if before is None:  # The past is the mirror image of the first rows.
         past = np.pad(table, ((0, 0), (LAGS[-1] + 1, 0)), "symmetric")
         return past.cumsum(axis=1)
@@ -50,7 +48,6 @@ class Contrasts:
         weights, lengths = self._filters.cumsum(axis=2)[..., :-1], np.diff(self._lags)
         squares, ends = weights**2 @ lengths, 1.0 * (self._lags == self.ages[:, None])
         self._averages = np.diff(weights**2 / squares[..., None], axis=2, prepend=0, append=0)
-        self._since = (self._lags == 0) - ends
         self._just_before = (ends - np.roll(ends, 1, axis=1)) / (ends[:, :-1] @ lengths)[:, None]
         # Only the level and the spread can be skewed, since a slope weighs with both signs.
         skew = np.array([[np.mean(each * each * each)] for each in map(standard, values[:2])])
@@ -74,11 +71,10 @@ class Contrasts:
         """Squared contrasts, by aspect, age and time. `times` are columns of the totals."""
         seen, count = totals.take(times - self._lags[:, None], axis=1), self._count
         z = (self._filters @ seen[:count]).astype(np.float32)
-        variance = np.maximum(self._averages @ seen[count:-2], 0.1, dtype=np.float32)
-        curve = 1 + np.maximum(self._since @ seen[-2], 0, dtype=np.float32)
+        variance = np.maximum(self._averages @ seen[count:-1], 0.1, dtype=np.float32)
         # The volatility is that just before a step: a later one would let the step mask itself.
         volatility = np.maximum(self._just_before @ seen[-1], 0, dtype=np.float32)
-        variance *= np.array([curve, curve * (1 + volatility)])[self._of_mean]
+        variance[self._of_mean > 0] *= 1 + volatility
         z /= np.sqrt(variance, out=variance)
         # A square root takes out the skewness, as Fisher's does for a chi-square.
         z[:2] *= 2 / (1 + np.sqrt(np.maximum(1 + self._skew * z[:2], _LEAST_ROOT)))

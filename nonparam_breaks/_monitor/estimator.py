@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -16,9 +17,10 @@ from nonparam_breaks._describe.storage import FORMAT_VERSION, check_version
 from nonparam_breaks._describe.stored_index import plain_value
 from nonparam_breaks._input.columns import as_table, doubts_about_positions, read_response
 from nonparam_breaks._input.parameters import check_detector
+from nonparam_breaks._input.sample import NO_COMPLETE_ROW, Sample
 from nonparam_breaks._monitor.record import Record
-from nonparam_breaks._monitor.start import empty_record, learn_history
-from nonparam_breaks._monitor.summary import summary_of
+from nonparam_breaks._monitor.start import about_covariates, about_waiting, empty_record
+from nonparam_breaks._monitor.summary import WENT_BLIND, summary_of
 from nonparam_breaks._results.report import Summary
 from nonparam_breaks._types import Dependence, Moment
 
@@ -29,9 +31,9 @@ if TYPE_CHECKING:
 class BreakMonitor(BaseEstimator):
     """Raise an alarm when the relation between y and X has just changed.
 
-    It learns the mean and the spread of y given X, and how the series usually wanders. Each new
-    row is judged by earlier rows alone. After an alarm it learns the new regime, which takes 40
-    rows, and then watches again.
+    It fits the detector's model to the present regime, and judges each new row as it comes. Now
+    and then it looks back over the whole regime, for changes that were too weak or too narrow to
+    see at once. After an alarm it learns the new regime, which takes 40 rows, and watches again.
 
     Parameters
     ----------
@@ -39,10 +41,17 @@ class BreakMonitor(BaseEstimator):
         The least mean number of rows between false alarms or, for dated rows, the least mean time,
         such as "3650D". A longer one makes each true alarm a little later.
     moment : {"both", "mean", "variance"}, default="both"
-        The curve to watch. A change in the other starts a new regime with no alarm.
-    min_change : float, default=0.0
+        The curve to watch. A change in the other starts a new regime with no alarm, and is
+        mentioned in the summary. So is one that `direction` or `min_change` keeps quiet.
+    min_change : float or percentage, default=0.0
         The smallest change worth an alarm: the root mean square change of the curves, in units of
-        y. The monitor waits until it is fairly sure that a change is so large.
+        y or, such as "5%", of the mean before. It waits until it is fairly sure of that size.
+    direction : {"both", "up", "down"}, default="both"
+        Which changes raise an alarm: those of the mean or, where only the spread changes or is
+        watched, those of the spread. A curve that tilts goes both ways.
+    adapt : bool, default=True
+        Whether slow drift becomes the new normal. With False, the history stays the reference
+        until an alarm, as for a deployed model, so drift adds up.
     dependence : {"auto", "short", "none"}, default="auto"
         What it takes for noise, as for `ConditionalMomentBreakDetector`. With "short", slow
         drift raises alarms too.
@@ -58,10 +67,13 @@ class BreakMonitor(BaseEstimator):
     alarms_ : DataFrame
         A row an alarm: the ``position`` and ``time`` of the row that raised it; ``start`` and
         ``start_time``, where the change probably began; its ``moment``; and ``mean_change`` and
-        ``sd_change``, rough sizes in units of y. Positions count from the first row of history.
+        ``sd_change``, rough sizes in units of y. ``along`` is the covariate along which the curve
+        changed most, or None. Positions count from the first row of history.
+    status_ : {"learning", "watching", "blind"}
+        It is blind while most of the last 50 rows had missing values or an x that is new to it.
     evidence_ : float
-        The present statistic as a share of its threshold. An alarm comes at 1. It is 0 while the
-        monitor learns a new regime.
+        The present statistic as a share of its threshold. It is at least 1 at a row that shows a
+        change, and 0 while the monitor learns a new regime.
     n_features_in_ : int
         The number of columns of X.
     feature_names_in_ : ndarray of str
@@ -70,7 +82,7 @@ class BreakMonitor(BaseEstimator):
     Warns
     -----
     ReliabilityWarning
-        If the history, or its last segment, is too short to learn from.
+        If the history, or its last segment, is too short to learn from; and when it goes blind.
 
     Examples
     --------
@@ -89,7 +101,9 @@ class BreakMonitor(BaseEstimator):
         *,
         run_length: float | str | datetime.timedelta = 10_000,
         moment: Moment = "both",
-        min_change: float = 0.0,
+        min_change: float | str = 0.0,
+        direction: Literal["both", "up", "down"] = "both",
+        adapt: bool = True,
         dependence: Dependence = "auto",
         covariates: Sequence[str | int] | None = None,
         time: str | int | None = None,
@@ -98,6 +112,8 @@ class BreakMonitor(BaseEstimator):
         self.run_length = run_length
         self.moment = moment
         self.min_change = min_change
+        self.direction = direction
+        self.adapt = adapt
         self.dependence = dependence
         self.covariates = covariates
         self.time = time
@@ -108,23 +124,39 @@ class BreakMonitor(BaseEstimator):
 
         `X` is an array, a frame or None. The history raises no alarm.
         """
-        return self._start(X, y, history=True)
+        record, sample, table, features = self._first_rows(X, y)
+        if not len(sample.complete_rows()):
+            raise ValueError(NO_COMPLETE_ROW)
+        record = record.with_history(record.reader.read(table, y))
+        record = replace(record, cautions=record.cautions + about_covariates(sample))
+        warn(record.cautions + about_waiting(record))
+        warn(doubts_about_positions(X, covariates=self.covariates, time=self.time))
+        vars(self).pop("feature_names_in_", None)
+        self._publish(record, **features)
+        return self
 
     def partial_fit(self, X: Any, y: Any) -> BreakMonitor:
         """Watch one more row or many, and add any alarms to `alarms_`.
 
-        Before any `fit`, the first 100 rows are the history, however they are batched. A bad batch
-        is an error, and leaves the monitor as it was. Parameters take effect at the next `fit`.
+        Before any `fit`, the first 100 rows are the history, however they are batched. It is all or
+        nothing: a bad or interrupted batch leaves the monitor as it was, and so does an empty one.
+        Parameters take effect at the next `fit`.
         """
         y = np.reshape(y, 1) if np.isscalar(y) else y
-        if not hasattr(self, "_record"):
-            return self._start(X, y, history=False)
-        record = self._record
-        alarms = len(record.alarms)
-        record.add(record.reader.read(self._table(X, y), y))
-        self.evidence_ = record.stream.evidence
-        if len(record.alarms) > alarms:
-            self.alarms_ = record.alarms_table()
+        if _has_no_rows(y) and (X is None or _has_no_rows(X)):
+            return self
+        record, features = getattr(self, "_record", None), {}
+        if record is not None and record.stream.marks.rows:
+            table = self._table(X, y)
+        else:  # Rows with blanks cannot show the kinds of their columns, so they only count.
+            before, (record, _, table, features) = record, self._first_rows(X, y)
+            if before is not None:
+                record = replace(record, passed=before.passed, coverage=before.coverage)
+            warn(record.cautions)
+            warn(doubts_about_positions(X, covariates=self.covariates, time=self.time))
+        record, went_blind = record.with_watched(record.reader.read(table, y))
+        warn([WENT_BLIND] * went_blind)
+        self._publish(record, **features)
         return self
 
     def summary(self) -> Summary:
@@ -148,21 +180,24 @@ class BreakMonitor(BaseEstimator):
 
         return SktimeBreakMonitor(clone(self), response=response)
 
-    def _start(self, X: Any, y: Any, history: bool) -> BreakMonitor:
+    def _first_rows(self, X: Any, y: Any) -> tuple[Record, Sample, Any, dict[str, Any]]:
+        """An empty record; the rows as a sample and as a table; and scikit-learn's attributes."""
         check_detector(parameters := self.get_params())
         record, sample = empty_record(table := None if X is None else as_table(X), y, parameters)
         table = np.empty((len(sample.y), 0)) if X is None else table
-        record.add(record.reader.read(table, y), history)
-        record.cautions = sample.doubts + (learn_history(record, sample) if history else [])
-        validate_data(self, table, skip_check_array=True)
-        self._publish(record)
-        doubts = doubts_about_positions(X, covariates=self.covariates, time=self.time)
-        warn(record.cautions + doubts, stacklevel=3)
-        return self
+        validate_data(other := BreakMonitor(), table, skip_check_array=True)
+        return record, sample, table, {k: v for k, v in vars(other).items() if k.endswith("_")}
 
-    def _publish(self, record: Record) -> None:
-        self._record = record
-        self.alarms_, self.evidence_ = record.alarms_table(), record.stream.evidence
+    def _publish(self, record: Record, **features: Any) -> None:
+        """In one step, which no interrupt can split."""
+        same = hasattr(self, "alarms_") and record.alarms is self._record.alarms
+        vars(self).update(
+            features,
+            _record=record,
+            alarms_=self.alarms_ if same else record.alarms_table(),
+            evidence_=record.stream.evidence,
+            status_=record.status,
+        )
 
     def _table(self, X: Any, y: Any) -> Any:
         if (X is None) != (self.n_features_in_ == 0):
@@ -186,7 +221,7 @@ class BreakMonitor(BaseEstimator):
         return tags
 
     def __getstate__(self) -> dict[str, Any]:
-        derived = ("alarms_", "evidence_")
+        derived = ("alarms_", "evidence_", "status_")
         state = {name: plain_value(v) for name, v in vars(self).items() if name not in derived}
         if "_record" in state:
             state["_record"] = self._record.to_plain()
@@ -198,3 +233,8 @@ class BreakMonitor(BaseEstimator):
         self.__dict__.update(vars(BreakMonitor()), **state)
         if "_record" in state:
             self._publish(Record.from_plain(state["_record"]))
+
+
+def _has_no_rows(data: Any) -> bool:
+    shape = (len(data),) if isinstance(data, list | tuple) else getattr(data, "shape", ())
+    return tuple(shape[:1]) == (0,)

@@ -37,11 +37,20 @@ def rounded(n: int) -> int:
     return n >> spare << spare
 
 
+def oldest_age(n: int) -> int:
+    """Of a step that is sought, where the noise is learned from n values."""
+    return int(_ages(LAGS[n >= LAGS])[-1])
+
+
+def _ages(lags: Array) -> Array:
+    return lags[(lags >= _YOUNGEST) & (3 * lags <= lags[-1] + 9)]
+
+
 @lru_cache(maxsize=64)
 def sums_design(n: int, dependence: Dependence) -> Design:
     """For noise that is learned from n values. A step is at most about a third as old."""
     lags = LAGS[(LAGS > 0) & (n >= LAGS)]
-    ages, count = lags[(lags >= _YOUNGEST) & (3 * lags <= lags[-1] + 9)], len(lags)
+    ages, count = _ages(lags), len(lags)
     centring = np.eye(count - 1, count) - np.outer(lags[:-1] / lags[-1], lags == lags[-1])
     turn = np.exp(1j * np.pi / n * np.arange(1, n))
     response = centring @ ((1 - turn ** lags[:, None]) / (1 - turn))

@@ -2,26 +2,32 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from nonparam_breaks._describe.stored_index import plain_index, restored_index
+from nonparam_breaks._describe.wording import printed_labels
 from nonparam_breaks._input.batches import Batch, Reader
 from nonparam_breaks._monitor.alarm import Alarm
-from nonparam_breaks._monitor.regime import DAY, POSITION, Model, X, Y
-from nonparam_breaks._monitor.stream import KEPT_ROWS, Marks, Rules, Stream
+from nonparam_breaks._monitor.coverage import Coverage
+from nonparam_breaks._monitor.rows import DAY, POSITION, Model, X, Y
+from nonparam_breaks._monitor.rules import Rules
+from nonparam_breaks._monitor.stream import HISTORY, KEPT_ROWS, UNJUDGED, Marks, Stream
 from nonparam_breaks._types import Array
 
+_QUIET_KEPT = 5
 
-@dataclass
+
+@dataclass(frozen=True)
 class Record:
     """Of `passed` rows, complete or not, of which the first `history` were given to `fit`.
 
     `labels` are those of the stream's rows, or None while they are just the positions. `times` has
-    two for each alarm: of its row, and of its start.
+    two for each alarm: of its row, and of its start. `quiet` has the latest of `quiet_count`
+    changes that raised no alarm, each with the label of its start.
     """
 
     reader: Reader
@@ -32,21 +38,67 @@ class Record:
     alarms: list[Alarm]
     times: pd.Index
     cautions: list[str]
+    coverage: Coverage = field(default_factory=Coverage)
+    quiet: list[tuple[Alarm, str]] = field(default_factory=list)
+    quiet_count: int = 0
 
-    def add(self, batch: Batch, history: bool = False) -> None:
-        """Watch these rows or, if they are `history`, only remember them."""
-        rows, complete = table_of(batch, self.passed)
-        known, labels = self.stream.rows[:, POSITION], self._joined(batch, rows, complete)
-        self.reader, self.passed = batch.reader, self.passed + len(batch.y)
-        if history:
-            self.stream.remember(rows)
-        elif alarms := self.stream.feed(rows):
-            at = np.ravel([(alarm.position, alarm.start) for alarm in alarms])
-            if labels is not None:
-                at = labels[np.append(known, rows[:, POSITION]).searchsorted(at)]
-            self.times = self.times.append(pd.Index(at)) if self.alarms else pd.Index(at)
-            self.alarms = self.alarms + alarms
-        self.labels = None if labels is None else labels[-KEPT_ROWS:]
+    @property
+    def status(self) -> str:
+        if self.coverage.blind:
+            return "blind"
+        return "learning" if self.stream.rows_needed else "watching"
+
+    def with_history(self, batch: Batch) -> Record:
+        """A new record that remembers these rows and, if they are enough, has learned from them."""
+        record, rows, _ = self._after(batch)
+        record.stream.remember(rows)
+        if len(rows) >= HISTORY:
+            record.stream.learn_history()
+        return replace(record, history=record.passed)._trimmed()
+
+    def with_watched(self, batch: Batch) -> tuple[Record, bool]:
+        """A new record that has watched these rows; and whether it went blind among them."""
+        record, rows, complete = self._after(batch)
+        fates = np.full(len(complete), UNJUDGED, np.uint8)
+        found, fates[complete] = record.stream.feed(rows)
+        coverage, went_blind = self.coverage.extended(fates)
+        record = replace(record, coverage=coverage)
+        if found:
+            known = np.append(self.stream.rows[:, POSITION], rows[:, POSITION])
+            at = pd.Index(np.ravel([(alarm.position, alarm.start) for alarm in found]))
+            times = at if record.labels is None else record.labels[known.searchsorted(at)]
+            record = record._with_changes(found, times)
+        return record._trimmed(), went_blind
+
+    def _after(self, batch: Batch) -> tuple[Record, Array, Array]:
+        """A copy with the batch's labels; the complete rows as a table; and which those are."""
+        rows = np.empty((len(batch.y), X + batch.x.shape[1]))
+        rows[:, POSITION] = np.arange(self.passed, passed := self.passed + len(rows))
+        rows[:, DAY], rows[:, Y], rows[:, X:] = batch.days, batch.y, batch.x
+        complete: Any = np.isfinite(rows[:, Y:]).all(axis=1)
+        labels, stream = self._joined(batch, rows := rows[complete], complete), self.stream.copy()
+        record = replace(self, reader=batch.reader, stream=stream, passed=passed, labels=labels)
+        return record, rows, complete
+
+    def _trimmed(self) -> Record:
+        return self if self.labels is None else replace(self, labels=self.labels[-KEPT_ROWS:])
+
+    def _with_changes(self, found: list[Alarm], times: pd.Index) -> Record:
+        """An alarm that comes late takes the place of the quiet change that it was."""
+        quiet, count = list(self.quiet), self.quiet_count
+        for k, change in enumerate(found):
+            if change.quiet:
+                quiet.append((change, printed_labels(times[[2 * k + 1]])[0]))
+                count += 1
+            elif quiet and quiet[-1][0].start == change.start:
+                quiet.pop()
+                count -= 1
+        record = replace(self, quiet=quiet[-_QUIET_KEPT:], quiet_count=count)
+        if not (alarms := [change for change in found if not change.quiet]):
+            return record
+        times = times[np.repeat([not change.quiet for change in found], 2)]
+        times = self.times.append(times) if self.alarms else times
+        return replace(record, alarms=self.alarms + alarms, times=times)
 
     def _joined(self, batch: Batch, rows: Array, complete: Array) -> pd.Index | None:
         """The labels of the remembered rows and of these."""
@@ -61,6 +113,9 @@ class Record:
             return pd.Index(self.stream.rows[:, POSITION].astype(np.int64))
         return self.labels
 
+    def along(self, alarm: Alarm) -> str | None:
+        return self.reader.x_names[alarm.along] if isinstance(alarm.along, int) else alarm.along
+
     def alarms_table(self) -> pd.DataFrame:
         def column(name: str, kind: Any) -> Array:
             return np.array([getattr(alarm, name) for alarm in self.alarms], kind)
@@ -74,6 +129,7 @@ class Record:
                 "moment": column("moment", "U8"),
                 "mean_change": column("mean_change", float),
                 "sd_change": column("sd_change", float),
+                "along": pd.Series([*map(self.along, self.alarms)], dtype=object),
             }
         )
 
@@ -88,30 +144,42 @@ class Record:
                 "rows": stream.rows,
                 "marks": asdict(stream.marks),
                 "evidence": stream.evidence,
+                "reference": stream.reference,
+                "baseline": stream.baseline,
             },
             "labels": None if self.labels is None else plain_index(self.labels),
             "alarms": [tuple(alarm) for alarm in self.alarms],
             "times": plain_index(self.times),
+            "coverage": tuple(self.coverage),
+            "quiet": [(tuple(change), start) for change, start in self.quiet],
         }
 
     @classmethod
     def from_plain(cls, state: dict[str, Any]) -> Record:
+        state = state if "coverage" in state else _from_format_3(state)
         stream, last, labels = state["stream"], state["reader"]["last"], state["labels"]
         rules = Rules(**{**stream["rules"], "model": Model(**stream["rules"]["model"])})
         restored = {
             "reader": Reader(**{**state["reader"], "last": last and restored_index(last)}),
-            "stream": Stream(rules, stream["rows"], Marks(**stream["marks"]), stream["evidence"]),
+            "stream": Stream(**{**stream, "rules": rules, "marks": Marks(**stream["marks"])}),
             "labels": labels and restored_index(labels),
             "alarms": [Alarm(*alarm) for alarm in state["alarms"]],
             "times": restored_index(state["times"]),
+            "coverage": Coverage(*state["coverage"]),
+            "quiet": [(Alarm(*change), start) for change, start in state["quiet"]],
         }
         return cls(**{**state, **restored})
 
 
-def table_of(batch: Batch, first: int) -> tuple[Array, Array]:
-    """The complete rows as the stream takes them, and which those are."""
-    rows = np.empty((len(batch.y), X + batch.x.shape[1]))
-    rows[:, POSITION], rows[:, DAY] = np.arange(first, first + len(rows)), batch.days
-    rows[:, Y], rows[:, X:] = batch.y, batch.x
-    complete: Any = np.isfinite(rows[:, Y:]).all(axis=1)
-    return rows[complete], complete
+def _from_format_3(state: dict[str, Any]) -> dict[str, Any]:
+    """It never looked back, and it kept its warnings about waiting for rows for ever."""
+    marks = state["stream"]["marks"]
+    started = marks["learned"] or marks["regime"]
+    marks = {**marks, "looked": marks["rows"], "history": HISTORY if started else 0}
+    return {
+        **state,
+        "stream": {**state["stream"], "marks": marks},
+        "cautions": [text for text in state["cautions"] if "raises no alarm until" not in text],
+        "coverage": (),
+        "quiet": [],
+    }

@@ -1,42 +1,44 @@
-"""One stream of rows: when to learn, and when to raise an alarm.
+"""One stream of rows: when to refit, when to look back, and when to raise an alarm.
 
-The rows at which it learns do not depend on how they were batched, and what it learned follows
-from the rows that it remembers. So its state is those rows and a few counts.
+The rows at which it does so do not depend on how they were batched, and its model follows from the
+rows that it remembers. So its state is those rows and a few counts.
 """
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
+from nonparam_breaks._monitor import looks
 from nonparam_breaks._monitor.alarm import Alarm, describe
-from nonparam_breaks._monitor.regime import DAY, POSITION, Model, Regime
+from nonparam_breaks._monitor.filters import oldest_age
+from nonparam_breaks._monitor.regime import Regime
+from nonparam_breaks._monitor.rows import POSITION, FittedRows
+from nonparam_breaks._monitor.rules import Rules
 from nonparam_breaks._types import Array
 
+WATCHED, LEARNING, UNJUDGED = 0, 1, 2  # What became of a row.
 HISTORY = 100  # The rows that it learns from before it first watches.
-RELEARNING = 40  # The same after an alarm.
+RELEARNING = 40  # The same after a change.
 LEARNED_ROWS = 4096  # At most.
-_GROWTH, _LONGEST_WAIT = 1.7, 8192  # From one lesson to the next: as a ratio, and in rows.
+_GROWTH, _LONGEST_WAIT = 1.7, 8192  # From one refit to the next: as a ratio, and in rows.
 KEPT_ROWS = LEARNED_ROWS + _LONGEST_WAIT
-_UNSEEN = 16  # It learns early once so many rows, and one in so many, were at a new x.
-
-
-class Rules(NamedTuple):
-    """The run length is in rows, or in days if it is `timed`."""
-
-    model: Model
-    run_length: float
-    timed: bool
-    min_change: float
+_LATEST = 48  # Rows, at most, whose noise is not learned, since a change may have begun among them.
+_UNSEEN = 16  # It refits early once so many rows, and one in so many, were at a new x.
+_SUSPECT = 1000.0  # A statistic that calls for a look. One stable row in 200 reaches it.
+_HISTORY_LEVEL = 0.01  # For breaks in the history, which raise no alarm.
+_SIZING_ROWS = 512  # On each side of a quiet change.
 
 
 @dataclass
 class Marks:
-    """Counts of complete rows: all; those before the regime; and those when it last learned.
+    """Counts of complete rows: all; those before the regime; those at its last refit and look.
 
-    Since then, `unseen` were at a new x. A regime that `borrows` takes cycles from earlier rows.
+    Since the refit, `unseen` were at a new x. A regime that `borrows` takes cycles from earlier
+    rows. `history` is how many rows it first learned from, and 0 until then. `quiet_start` is the
+    position of the last change that was kept quiet.
     """
 
     rows: int = 0
@@ -44,102 +46,213 @@ class Marks:
     learned: int = 0
     unseen: int = 0
     borrows: bool = False
+    looked: int = 0
+    history: int = 0
+    quiet_start: int = 0
 
 
 class Stream:
-    """It remembers its latest `rows`. `evidence` is the statistic as a share of its threshold."""
+    """It remembers its latest `rows`. `evidence` is the statistic as a share of its threshold.
 
-    def __init__(self, rules: Rules, rows: Array, marks: Marks, evidence: float = 0.0) -> None:
+    If it does not adapt, the regime's first rows become its `reference`. The `baseline` rows are
+    those before a quiet change that may yet prove to deserve an alarm.
+    """
+
+    def __init__(
+        self,
+        rules: Rules,
+        rows: Array,
+        marks: Marks,
+        evidence: float = 0.0,
+        reference: Array | None = None,
+        baseline: Array | None = None,
+    ) -> None:
         self.rules, self.rows, self.marks, self.evidence = rules, rows, marks, evidence
+        self.reference, self.baseline = reference, baseline
         self._regime: Regime | None = None
         if marks.learned > marks.regime:
             self._recall()
-        self._due = self._next_lesson()
+
+    def copy(self) -> Stream:
+        """One that can be fed, and leave this one as it is."""
+        other = copy(self)
+        other.marks, other._regime = copy(self.marks), copy(self._regime)
+        return other
 
     @property
     def rows_needed(self) -> int:
         """Before it watches."""
-        return 0 if self._regime else self._due - self.marks.rows
+        return 0 if self._regime else self._next_refit() - self.marks.rows
 
     def remember(self, rows: Array) -> None:
         self.rows = np.concatenate([self.rows, rows[-KEPT_ROWS:]])[-KEPT_ROWS:]
         self.marks.rows += len(rows)
 
-    def start(self, length: int) -> None:
-        """With a regime of the last so many rows."""
-        self.marks.regime, self.marks.borrows = self.marks.rows - length, True
-        self._due = self._next_lesson()
-        if length >= RELEARNING:
-            self._learn()
+    def learn_history(self) -> None:
+        """From the last segment of the rows so far."""
+        marks, rows, model = self.marks, self.rows[-LEARNED_ROWS:], self.rules.model
+        fitted = FittedRows(rows, model)
+        for last in looks.breaks_in(fitted, _HISTORY_LEVEL, model.dependence)[-1:]:
+            marks.regime = marks.rows - max(len(rows) - last.position - last.duration // 2, 1)
+            marks.borrows = fitted.has_cycles
+        marks.looked, marks.history = marks.rows, min(max(self._length, HISTORY), LEARNED_ROWS)
+        if self._length >= RELEARNING:
+            self._refit(fitted if self._length >= len(rows) else None)
 
-    def feed(self, rows: Array) -> list[Alarm]:
-        """Each pass takes the rows up to the next alarm or lesson."""
-        alarms, marks = [], self.marks
+    def feed(self, rows: Array) -> tuple[list[Alarm], Array]:
+        """The changes that were found, and what became of each row."""
+        found, fates = [], [np.zeros(0, np.uint8)]
         while len(rows):
-            taken, alarm = rows[: self._due - marks.rows], None
-            if regime := self._regime:
-                taken, alarm = self._watch(regime, taken)
+            due = min(self._next_refit(), self._next_look()) if self._regime else self._next_refit()
+            taken, statistic = rows[: due - self.marks.rows], 0.0
+            if self._regime:
+                seen, statistic = self._watch(self._regime, taken)
+                fates.append(np.where(seen, WATCHED, UNJUDGED))
             else:
+                fates.append(np.full(len(taken), LEARNING))
                 self.evidence = 0.0
-            self.remember(taken)
-            rows = rows[len(taken) :]
-            if regime and alarm:
-                marks.regime, marks.unseen, marks.borrows = marks.rows, 0, regime.has_derived
-                self._regime, self._due = None, self._next_lesson()
-                alarms += self._as_asked(alarm)
-            elif marks.rows == self._due or marks.unseen >= self._most_unseen():
-                self._learn()
-        return alarms
+            self.remember(rows[: len(fates[-1])])
+            rows = rows[len(fates[-1]) :]
+            if self.marks.history:
+                found += self._review(statistic)
+            elif self.marks.rows == due:
+                self.learn_history()
+        return found, np.concatenate(fates).astype(np.uint8)
 
-    def _watch(self, regime: Regime, rows: Array) -> tuple[Array, Alarm | None]:
-        """The rows up to an alarm, or until too many have been at a new x."""
-        (watched, seen), marks = regime.watched(rows), self.marks
-        if len(watched) < len(rows):
-            rows = rows[: (~seen).cumsum().searchsorted(self._most_unseen() - marks.unseen) + 1]
-            watched = watched[: np.count_nonzero(seen[: len(rows)])]
-            marks.unseen += len(rows) - len(watched)
-        if not len(watched):
-            return rows, None
-        evidence = regime.advance(watched) / self._threshold
-        for k in (evidence >= 1).nonzero()[0].tolist():
-            alarm = describe(regime, len(watched) - 1 - k, self.rules.model.dependence)
-            if not self.rules.min_change or alarm.least >= self.rules.min_change:
-                self.evidence = float(evidence[k])
-                return rows[: rows[:, POSITION].searchsorted(alarm.position) + 1], alarm
-        self.evidence = float(evidence[-1])
-        return rows, None
+    def _watch(self, regime: Regime, rows: Array) -> tuple[Array, float]:
+        """Up to the first row that needs a review: which were at a known x, and the statistic."""
+        marks, seen, statistic = self.marks, regime.has_seen(rows), np.zeros(len(rows))
+        if seen.any():
+            statistic[seen] = regime.advance(rows[seen])
+        may_look = np.arange(1, len(rows) + 1) >= marks.looked + looks.SOONEST - marks.rows
+        urgent = (statistic >= self._threshold) | (may_look & (statistic >= _SUSPECT))
+        urgent |= marks.unseen + (~seen).cumsum() >= self._most_unseen()
+        count = int(urgent.argmax()) + 1 if urgent.any() else len(rows)
+        regime.take_back(np.count_nonzero(seen[count:]))
+        seen, statistic = seen[:count], statistic[:count]
+        marks.unseen += int(np.count_nonzero(~seen))
+        if seen.any():
+            self.evidence = float(statistic[seen][-1] / self._threshold)
+        return seen, float(statistic[-1])
 
-    def _as_asked(self, alarm: Alarm) -> list[Alarm]:
-        """A change in a moment that is not watched starts a new regime in silence."""
-        if (moment := self.rules.model.moment) == "both":
-            return [alarm]
-        return [alarm._replace(moment=moment)] if alarm.moment in (moment, "both") else []
+    def _review(self, statistic: float) -> list[Alarm]:
+        """At the last row. The model of earlier rows only suspects: a refit or a look decides."""
+        marks = self.marks
+        if self._regime and statistic >= self._threshold and (found := self._just_changed()):
+            return found
+        refits = marks.rows >= self._next_refit() or marks.unseen >= self._most_unseen()
+        suspects = statistic >= _SUSPECT and marks.rows >= marks.looked + looks.SOONEST
+        if not (refits or suspects or (self._regime and marks.rows >= self._next_look())):
+            return []
+        rows, model = self._regime_rows(), self.rules.model
+        fitted, marks.looked = FittedRows(rows, model, self._earlier(marks.rows)), marks.rows
+        alpha = looks.level(self._length, self.rules.run_rows(self.rows[-LEARNED_ROWS:]))
+        if breaks := looks.breaks_in(fitted, alpha, model.dependence):
+            first, stop = breaks[0], breaks[1].position if len(breaks) > 1 else None
+            since = len(rows) - min(first.high, first.position + first.duration // 2 + RELEARNING)
+            return self._changed(rows[: first.position], rows[first.position : stop], since)
+        if (refits or not self.rules.adapt) and (found := self._just_changed(fitted)):
+            return found
+        return self._reconsidered()
 
-    def _learn(self) -> None:
-        self.marks.learned, self.marks.unseen = self.marks.rows, 0
-        self._recall()
-        self._due = self._next_lesson()
+    def _just_changed(self, fitted: FittedRows | None = None) -> list[Alarm]:
+        """Refit, to the rows up to this one, and see whether the statistic is at its threshold."""
+        regime = self._refit(fitted)
+        self.evidence = regime.statistic / self._threshold
+        if self.evidence < 1:
+            return []
+        after, rows = regime.trail[-regime.likeliest_age() :], self._modelled(self.marks.rows)[0]
+        return self._changed(rows[rows[:, POSITION] < after[0, POSITION]], after, 0)
 
-    def _recall(self) -> None:
-        """Build the regime as it was learned, and carry it through any rows since."""
-        marks, length = self.marks, self._length()
-        stop = len(self.rows) - (marks.rows - marks.learned)
-        memory = self.rows[max(stop - LEARNED_ROWS, 0) : stop]
-        earlier = memory if marks.borrows and length < len(memory) else None
-        self._regime = Regime(memory[-length:], self.rules.model, earlier)
-        if stop < len(self.rows) and len(watched := self._regime.watched(self.rows[stop:])[0]):
-            self._regime.advance(watched)
-        spacing = np.ptp(memory[:, DAY]) / (len(memory) - 1) if self.rules.timed else 1
-        self._threshold = self.rules.run_length / max(spacing, 1e-12)
+    def _changed(self, before: Array, after: Array, since: int) -> list[Alarm]:
+        """Report a change, and start a regime with the last so many rows."""
+        if self.baseline is not None and not self.rules.adapt:
+            before = self.baseline
+        alarm, self.evidence = self._described(before, after), max(self.evidence, 1.0)
+        self.baseline = before[-_SIZING_ROWS:] if alarm.quiet else None
+        self.marks.quiet_start = alarm.start
+        self._start_regime(since)
+        return [alarm]
 
+    def _reconsidered(self) -> list[Alarm]:
+        """A quiet change, once more rows show that it is of the kind asked for."""
+        if self.baseline is None:
+            return []
+        after = self.rows[self.rows[:, POSITION].searchsorted(self.marks.quiet_start) :]
+        if self.rules.adapt and len(after) > _SIZING_ROWS:
+            self.baseline = None
+            return []
+        alarm = self._described(self.baseline, after[-_SIZING_ROWS:])
+        if alarm.quiet:
+            return []
+        self.baseline, self.evidence = None, max(self.evidence, 1.0)
+        if not self.rules.adapt:
+            self._start_regime(0)
+        return [alarm._replace(start=int(after[0, POSITION]))]
+
+    def _described(self, before: Array, after: Array) -> Alarm:
+        earlier = self.rows[-LEARNED_ROWS:] if self.marks.borrows else None
+        alarm = describe(before, after, self.rules.model, earlier, int(self.rows[-1, POSITION]))
+        return self.rules.judged(alarm, before)
+
+    def _start_regime(self, since: int) -> None:
+        marks = self.marks
+        marks.borrows = self._regime.fitted.has_cycles if self._regime else marks.borrows
+        marks.regime = marks.learned = marks.rows - since
+        marks.looked, marks.unseen, self._regime, self.reference = marks.rows, 0, None, None
+
+    def _refit(self, fitted: FittedRows | None) -> Regime:
+        """`fitted` has the regime's rows, if they have been fitted already."""
+        marks = self.marks
+        if not self.rules.adapt and self.reference is None and self._length >= marks.history:
+            rows = self.rows[-max(self._length if marks.learned else 0, marks.history) :]
+            self.reference = rows[: marks.history]
+        marks.learned, marks.unseen = marks.rows, 0
+        return self._recall(fitted if self.reference is None else None)
+
+    def _recall(self, fitted: FittedRows | None = None) -> Regime:
+        """Build the regime as it was last fitted, and carry it through any rows since."""
+        count, model = self.marks.learned, self.rules.model
+        rows, quiet = self._modelled(count)
+        fitted = fitted or FittedRows(rows, model, self._earlier(count))
+        self._regime = regime = Regime(rows, quiet, fitted, model)
+        self._threshold = self.rules.run_rows(self._up_to(count))
+        later = self.rows[len(self.rows) - (self.marks.rows - count) :]
+        if len(later := later[regime.has_seen(later)]):
+            regime.advance(later)
+        return regime
+
+    def _modelled(self, count: int) -> tuple[Array, int]:
+        """The rows to fit when `count` have come, and how many of them show the noise."""
+        rows, most = self._up_to(count)[-(count - self.marks.regime) :], LEARNED_ROWS
+        if (reference := self.reference) is not None:
+            later = rows[rows[:, POSITION] > reference[-1, POSITION]]
+            rows = np.concatenate([reference, later[-oldest_age(most := len(reference)) :]])
+        return rows, min(len(rows) - min(len(rows) // 8, _LATEST), most)
+
+    def _up_to(self, count: int) -> Array:
+        stop = len(self.rows) - (self.marks.rows - count)
+        return self.rows[max(stop - LEARNED_ROWS, 0) : stop]
+
+    def _regime_rows(self) -> Array:
+        return self.rows[-min(self._length, LEARNED_ROWS) :]
+
+    def _earlier(self, count: int) -> Array | None:
+        """The rows that lend their cycles to a short regime."""
+        rows = self._up_to(count)
+        return rows if self.marks.borrows and count - self.marks.regime < len(rows) else None
+
+    @property
     def _length(self) -> int:
-        """Of what was last learned from."""
-        return min(self.marks.learned - self.marks.regime, LEARNED_ROWS)
+        return self.marks.rows - self.marks.regime
 
     def _most_unseen(self) -> int:
-        return max(self._length() // _UNSEEN, _UNSEEN)
+        return max(min(self.marks.learned - self.marks.regime, LEARNED_ROWS) // _UNSEEN, _UNSEEN)
 
-    def _next_lesson(self) -> int:
+    def _next_look(self) -> int:
+        return self.marks.looked + looks.spacing(self.marks.looked - self.marks.regime)
+
+    def _next_refit(self) -> int:
         """At lengths of the regime that grow in a fixed ratio, up to a fixed step."""
         marks, length = self.marks, RELEARNING
         learned = marks.learned - marks.regime
@@ -147,4 +260,4 @@ class Stream:
             length = int(_GROWTH * length)
         if learned >= length:
             length += ((learned - length) // _LONGEST_WAIT + 1) * _LONGEST_WAIT
-        return max(marks.regime + length, HISTORY)
+        return max(marks.regime + length, HISTORY, marks.looked + 1)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nonparam_breaks._prepare.covariates import derive
+from nonparam_breaks._prepare.covariates import Derived, derive
 from nonparam_breaks._prepare.cycles import Clock, seasons, year_at
 from nonparam_breaks._prepare.gaps import unseen_movement
 from nonparam_breaks._prepare.rows import informative_rows
@@ -21,7 +21,8 @@ class Prepared(NamedTuple):
     """A series with its curves. It has these `rows` of those that were passed.
 
     `unseen` is the movement during gaps that was subtracted from y. `names` has, for each of the
-    series' axes, a column of x or else a description.
+    series' axes, a column of x or else a description. `derived` covariates and the harmonics of
+    the `year` carry it over to other rows.
     """
 
     series: Series
@@ -29,6 +30,14 @@ class Prepared(NamedTuple):
     rows: Array
     unseen: Array
     names: list[int | str]
+    derived: Derived = Derived([])
+    year: Array = np.zeros(0)
+
+    def over(self, x: Array, y: Array, clock: Clock) -> Series:
+        """Other rows, with the same basis and axes. Those must include no lag."""
+        x = self.derived.at(x[:, [j for j in self.names if isinstance(j, int)]], clock)
+        _, basis, axes, fitted = self.series
+        return Series(y - year_at(self.year, clock.days), basis.over(x), axes.over(x), fitted)
 
 
 def prepare(
@@ -39,9 +48,13 @@ def prepare(
     lags: tuple[int, ...] = (),
     categories: tuple[int, ...] = (),
     detail: Smoothing | None = None,
+    as_given: bool = False,
 ) -> Prepared:
-    """A lone series' shape may change along its own `lags`."""
-    rows = informative_rows(x, y, clock, dependence == "none")
+    """A lone series' shape may change along its own `lags`.
+
+    Rows that are taken `as_given` all count, and nothing is made of the gaps between them.
+    """
+    rows = np.arange(len(y)) if as_given else informative_rows(x, y, clock, dependence == "none")
     if len(rows) < len(y):
         x, y, clock = x[rows], y[rows], clock.at(rows)
     names: list[int | str] = [*np.flatnonzero(np.ptp(x, axis=0)).tolist()]
@@ -49,10 +62,12 @@ def prepare(
     coded = [j for j, name in enumerate(names) if name in categories]
     derived, x, hats, curves = derive(x, y, clock, dependence, coded)
     names += ["the cycle"] * bool(derived.cycles)
+    year = np.zeros(0)
     if dependence != "none":
         centre = curves.at(hats)[0]
-        known = year_at(seasons(y - centre, clock, centre, x), clock.days)
-        known = known + (unseen := unseen_movement(y - centre - known, clock))
+        known = year_at(year := seasons(y - centre, clock, centre, x), clock.days)
+        if not as_given:
+            known = known + (unseen := unseen_movement(y - centre - known, clock))
         if np.any(known):
             curves = fit_curves(hats, y := y - known)
     fitted, lags = len(names), lags if np.ptp(y) else ()
@@ -62,4 +77,5 @@ def prepare(
         else x[:, :fitted]
     )
     names += [f"lag {lag}" for lag in lags]
-    return Prepared(Series(y, hats, axes(x, coded, detail), fitted), curves, rows, unseen, names)
+    series = Series(y, hats, axes(x, coded, detail), fitted)
+    return Prepared(series, curves, rows, unseen, names, derived, year)

@@ -54,13 +54,22 @@ def spaced(breaks: list[Break], n: int, least: int) -> list[Break]:
 
 
 def strongest(
-    breaks: list[Break], regimes: Regimes, min_change: float, most: int | None
+    breaks: list[Break],
+    regimes: Regimes,
+    least: Callable[[int, int], float] | None,
+    most: int | None,
 ) -> list[Break]:
-    """Merging segments changes the sizes of the breaks beside them, so those are judged again."""
+    """`least` gives the smallest change that counts after the segment between two rows.
+
+    Merging segments changes the sizes of the breaks beside them, so those are judged again.
+    """
 
     def weakness(breaks: list[Break]) -> Array:
-        sizes = regimes.sizes(breaks)[0] if min_change else np.zeros(len(breaks))
-        return np.where(sizes < min_change, -sizes, -np.inf)
+        if least is None:
+            return np.full(len(breaks), -np.inf)
+        before = pairwise([0, *(found.location.position for found in breaks)])
+        sizes = regimes.sizes(breaks)[0]
+        return np.where(sizes < [least(*span) for span in before], -sizes, -np.inf)
 
     known = [found for found in breaks if found.location.known]
     ranked = [found for found in _dropping(breaks, weakness) if not found.location.known]

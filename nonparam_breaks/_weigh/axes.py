@@ -57,6 +57,11 @@ class Axes(NamedTuple):
     def at(self, rows: slice | Array) -> Axes:
         return self._replace(cells=self.cells[:, rows])
 
+    def over(self, x: Array) -> Axes:
+        """The same cells at other rows. `x` may have more columns than there are axes."""
+        cells = [axis.cells(x[:, j]) for j, axis in enumerate(self.each)]
+        return Axes(self.each, np.array(cells, np.uint8).reshape(len(cells), len(x)))
+
     def cells_of(self, columns: tuple[int, ...]) -> Array:
         """Each row's cell on one axis, or in the table of two axes' coarse cells."""
         if len(columns) == 1:
@@ -72,8 +77,7 @@ def axes(x: Array, categories: Collection[int] = (), smoothing: Smoothing | None
     finest = max(finest, RANK_SPAN / _MOST_CELLS)
     smoothing = Smoothing(finest, kernel) if kernel else Smoothing(finest)
     each = [_axis(column, j in categories, smoothing) for j, column in enumerate(x.T)]
-    cells = [axis.cells(column) for axis, column in zip(each, x.T, strict=True)]
-    return Axes(each, np.array(cells, np.uint8).reshape(len(each), len(x)))
+    return Axes(each, np.zeros(0)).over(x)
 
 
 def _axis(column: Array, is_category: bool, smoothing: Smoothing) -> Axis:

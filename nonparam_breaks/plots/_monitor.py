@@ -6,15 +6,18 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
 from nonparam_breaks._describe.storage import FORMAT_VERSION, check_version
 from nonparam_breaks._describe.wording import printed_labels
 from nonparam_breaks._input.time_index import as_times
+from nonparam_breaks._monitor.coverage import LATEST
 from nonparam_breaks._monitor.record import Record
-from nonparam_breaks._monitor.regime import POSITION, Y
+from nonparam_breaks._monitor.rows import POSITION, Y
+from nonparam_breaks._monitor.stream import LEARNING, UNJUDGED
 from nonparam_breaks._monitor.summary import state
 from nonparam_breaks._smoothing.fit import cap_gross_outliers
-from nonparam_breaks.plots._display import BREAK_COLOUR, DATA_COLOUR, plain, set_title
+from nonparam_breaks.plots._display import BREAK_COLOUR, DATA_COLOUR, plain, say, set_title
 from nonparam_breaks.plots._former_states import plain_record
 from nonparam_breaks.plots._time_axis import Labels, time_axis
 
@@ -22,7 +25,8 @@ from nonparam_breaks.plots._time_axis import Labels, time_axis
 class MonitorDisplay:
     """y over the rows that a monitor remembers. After drawing, it has `ax_` and `figure_`.
 
-    Each alarm is shaded from where its change probably began.
+    Each alarm is shaded from where its change probably began, and so are the rows that
+    were not watched.
     """
 
     def __init__(self, record: Record) -> None:
@@ -32,12 +36,17 @@ class MonitorDisplay:
         if ax is None:
             ax = plt.subplots(figsize=(9.0, 3.4), layout="constrained")[1]
         self.ax_, self.figure_, record = ax, ax.figure, self._record
+        if not len(record.stream.rows):
+            say(ax, "No complete row has come yet.")
+            return self
         index, (positions, y) = record.row_labels(), record.stream.rows[:, [POSITION, Y]].T
         times = time_axis(ax, index, as_times(index))
         ax.plot(times, y, color=DATA_COLOUR, linewidth=0.6)
         if history := int(positions.searchsorted(record.history)):
             ax.axvspan(times[0], times[history - 1], color="0.5", alpha=0.12, lw=0, label="history")
-            ax.legend(fontsize="small", loc="lower left")
+        _shade_unwatched(ax, record, times)
+        if ax.get_legend_handles_labels()[0]:
+            ax.legend(fontsize="small", loc="lower left", ncols=3)
         shown = [alarm[:2] for alarm in record.alarms if alarm.position >= positions[0]]
         rows, starts = positions.searchsorted(np.reshape(shown, (-1, 2))).T
         labels = Labels(ax, times)
@@ -63,3 +72,16 @@ class MonitorDisplay:
         else:
             state["_record"] = plain_record(state["_record"])
         self.__dict__.update(state, _record=Record.from_plain(state["_record"]))
+
+
+def _shade_unwatched(ax: Any, record: Record, times: Any) -> None:
+    """Runs of rows while learning, and those in which most could not be judged."""
+    fates = record.coverage.fates
+    at = record.stream.rows[:, POSITION].astype(np.intp) - (record.passed - len(fates))
+    if not (counted := at >= 0).any():
+        return
+    blind = uniform_filter1d(1.0 * (fates == UNJUDGED), LATEST, mode="nearest") > 0.5
+    for name, flags, colour in (("learning", fates == LEARNING, "gold"), ("blind", blind, "0.2")):
+        if (rows := counted & flags[np.maximum(at, 0)]).any():
+            style = {"color": colour, "alpha": 0.2, "linewidth": 0, "label": name}
+            ax.fill_between(times, 0, 1, rows, transform=ax.get_xaxis_transform(), **style)

@@ -1,0 +1,92 @@
+"""The rows that a monitor remembers, as the detector's model takes them."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nonparam_breaks._prepare.cycles import Clock, Cycle, year_at
+from nonparam_breaks._prepare.prepare import Prepared, prepare
+from nonparam_breaks._smoothing.ranks import robust_units
+from nonparam_breaks._types import Array, Dependence, Moment
+from nonparam_breaks._weigh.series import Series
+
+# The columns of a table of rows. The covariates follow.
+POSITION, DAY, Y, X = 0, 1, 2, 3
+_FAR = 1e9  # Standardised values stop here, so that running totals keep their precision.
+_ROUNDING = 1e-9  # Of a constant y, the least share by which it can move.
+
+
+class Model(NamedTuple):
+    """`coded` are the covariates that are categories."""
+
+    moment: Moment
+    dependence: Dependence
+    coded: list[int]
+
+
+class FittedRows:
+    """A table of rows, `prepared` for the scan. `unit` is that of their y.
+
+    Rows too few to show their cycles take those of an `earlier` table.
+    """
+
+    def __init__(
+        self, rows: Array, model: Model, earlier: Array | None = None, as_given: bool = True
+    ) -> None:
+        self._ranks = {j: _ranks(rows[:, X + j], rows[:, Y]) for j in model.coded}
+        self._x_units = np.reshape([robust_units(c) for c in self._ranked(rows).T], (-1, 2)).T
+        self._centre, self.unit = robust_units(rows[:, Y])
+        if not np.ptp(rows[:, Y]):
+            self.unit = _ROUNDING * abs(self._centre) + 1e-100
+        self._cycles, self._year = list[Cycle](), np.zeros(0)
+        if earlier is not None:
+            lender = FittedRows(earlier, model)
+            self._cycles = lender.prepared.derived.cycles
+            self._year = lender.prepared.year * lender.unit
+        self._columns, coded = rows.shape[1] - X, tuple(model.coded)
+        self.prepared: Prepared = prepare(
+            *self._standardised(rows), model.dependence, categories=coded, as_given=as_given
+        )
+
+    @property
+    def has_cycles(self) -> bool:
+        own = self.prepared
+        return bool(self._cycles or self._year.any() or own.derived.cycles or own.year.any())
+
+    def over(self, rows: Array) -> Series:
+        """Any rows, on the same basis and axes."""
+        return self.prepared.over(*self._standardised(rows))
+
+    def column(self, axis: int) -> int | str:
+        """The covariate that an axis stands for, or else a description."""
+        name = self.prepared.names[axis]
+        return "the cycle" if name == self._columns else name
+
+    def _standardised(self, rows: Array) -> tuple[Array, Array, Clock]:
+        days = None if np.isnan(rows[0, DAY]) else rows[:, DAY]
+        clock, x = Clock(rows[:, POSITION].astype(np.intp), days), self._ranked(rows)
+        x, y = _in_units(x, self._x_units), rows[:, Y] - year_at(self._year, days)
+        if self._cycles:
+            x = np.column_stack([x, sum(cycle.at(clock) for cycle in self._cycles)])
+        return x, _in_units(y, (self._centre, self.unit)), clock
+
+    def _ranked(self, rows: Array) -> Array:
+        x = rows[:, X:].copy() if self._ranks else rows[:, X:]
+        for j, ranks in self._ranks.items():
+            x[:, j] = ranks.take(x[:, j].astype(np.intp), mode="clip")
+        return x
+
+
+def _in_units(values: Array, units: Any) -> Array:
+    farthest = _FAR * units[1]
+    return np.minimum(np.maximum(values - units[0], -farthest), farthest) / units[1]
+
+
+def _ranks(codes: Array, y: Array) -> Array:
+    """By code, a category's place in order of median y. Unknown ones, and the last code, get -1."""
+    present, ranks = np.unique(codes), np.full(int(codes.max()) + 2, -1.0)
+    order = np.argsort([np.median(y[codes == code]) for code in present], kind="stable")
+    ranks[present[order].astype(np.intp)] = np.arange(len(present))
+    return ranks
