@@ -4,15 +4,14 @@ from __future__ import annotations
 
 from nonparam_breaks._monitor.rows import FittedRows
 from nonparam_breaks._segment.records import Location, Settings, silent
-from nonparam_breaks._segment.rows import among_all
 from nonparam_breaks._segment.search import Search
 from nonparam_breaks._segment.stretches import SHORTEST, Stretches
 from nonparam_breaks._types import Dependence
 
-SOONEST, _LATEST = 32, 1024  # Rows from one look to the next.
-_LOOKS_A_LENGTH = 6
-# Looks share most of their rows, so they err together. With this many times Bonferroni's level they
-# were measured to use about half of the false alarms that the run length allows.
+SOONEST, _LATEST = 32, 2048  # Rows from one look to the next.
+_LOOKS_A_LENGTH = 4
+# Looks share most of their rows, so they err together. At this many times Bonferroni's level they
+# were measured to raise about a third of the false alarms that the run length allows.
 _OVERLAP = 1.0
 _HIGHEST_LEVEL = 0.1
 
@@ -27,7 +26,13 @@ def level(length: int, run_length: float) -> float:
     return min(_OVERLAP * spacing(length) / run_length, _HIGHEST_LEVEL)
 
 
-def breaks_in(fitted: FittedRows, alpha: float, dependence: Dependence) -> list[Location]:
+def breaks_in(
+    fitted: FittedRows, alpha: float, dependence: Dependence, abrupt: bool = False
+) -> list[Location]:
+    """If they must be `abrupt`, there are none unless faint wander is ruled out as well."""
     prepared, settings = fitted.prepared, Settings("scan", "both", alpha, SHORTEST, dependence)
-    found = Search(Stretches(prepared.series, settings, prepared.curves)).run(silent)
-    return [among_all(location, prepared.rows) for location, _ in found.breaks]
+    stretches = Stretches(prepared.series, settings, prepared.curves)
+    if abrupt and (weighed := stretches.weighed(0, n := stretches.n)):
+        if stretches.evidence("break amid wander", weighed.statistic, n, 1).pvalue > alpha:
+            return []
+    return [location for location, _ in Search(stretches).run(silent).breaks]

@@ -32,9 +32,7 @@ class FittedRows:
     Rows too few to show their cycles take those of an `earlier` table.
     """
 
-    def __init__(
-        self, rows: Array, model: Model, earlier: Array | None = None, as_given: bool = True
-    ) -> None:
+    def __init__(self, rows: Array, model: Model, earlier: Array | None = None) -> None:
         self._ranks = {j: _ranks(rows[:, X + j], rows[:, Y]) for j in model.coded}
         self._x_units = np.reshape([robust_units(c) for c in self._ranked(rows).T], (-1, 2)).T
         self._centre, self.unit = robust_units(rows[:, Y])
@@ -47,7 +45,7 @@ class FittedRows:
             self._year = lender.prepared.year * lender.unit
         self._columns, coded = rows.shape[1] - X, tuple(model.coded)
         self.prepared: Prepared = prepare(
-            *self._standardised(rows), model.dependence, categories=coded, as_given=as_given
+            *self._standardised(rows), model.dependence, categories=coded, as_given=True
         )
 
     @property

@@ -23,8 +23,8 @@ WATCHED, LEARNING, UNJUDGED = 0, 1, 2  # What became of a row.
 HISTORY = 100  # The rows that it learns from before it first watches.
 RELEARNING = 40  # The same after a change.
 LEARNED_ROWS = 4096  # At most.
-_GROWTH, _LONGEST_WAIT = 1.7, 8192  # From one refit to the next: as a ratio, and in rows.
-KEPT_ROWS = LEARNED_ROWS + _LONGEST_WAIT
+_GROWTH, _LONGEST_WAIT = 1.5, 6144  # From one refit to the next, at least: as a ratio, or in rows.
+KEPT_ROWS = 12_288  # Enough for the rows of the last refit, and all those since.
 _LATEST = 48  # Rows, at most, whose noise is not learned, since a change may have begun among them.
 _UNSEEN = 16  # It refits early once so many rows, and one in so many, were at a new x.
 _SUSPECT = 1000.0  # A statistic that calls for a look. One stable row in 200 reaches it.
@@ -38,7 +38,7 @@ class Marks:
 
     Since the refit, `unseen` were at a new x. A regime that `borrows` takes cycles from earlier
     rows. `history` is how many rows it first learned from, and 0 until then. `quiet_start` is the
-    position of the last change that was kept quiet.
+    position of the last change that was kept quiet, and `first_watched` that after the history.
     """
 
     rows: int = 0
@@ -49,6 +49,7 @@ class Marks:
     looked: int = 0
     history: int = 0
     quiet_start: int = 0
+    first_watched: int = 0
 
 
 class Stream:
@@ -82,7 +83,7 @@ class Stream:
     @property
     def rows_needed(self) -> int:
         """Before it watches."""
-        return 0 if self._regime else self._next_refit() - self.marks.rows
+        return 0 if self._regime else self._next_look() - self.marks.rows
 
     def remember(self, rows: Array) -> None:
         self.rows = np.concatenate([self.rows, rows[-KEPT_ROWS:]])[-KEPT_ROWS:]
@@ -96,6 +97,7 @@ class Stream:
             marks.regime = marks.rows - max(len(rows) - last.position - last.duration // 2, 1)
             marks.borrows = fitted.has_cycles
         marks.looked, marks.history = marks.rows, min(max(self._length, HISTORY), LEARNED_ROWS)
+        marks.first_watched = int(rows[-1, POSITION]) + 1
         if self._length >= RELEARNING:
             self._refit(fitted if self._length >= len(rows) else None)
 
@@ -103,7 +105,7 @@ class Stream:
         """The changes that were found, and what became of each row."""
         found, fates = [], [np.zeros(0, np.uint8)]
         while len(rows):
-            due = min(self._next_refit(), self._next_look()) if self._regime else self._next_refit()
+            due = self._next_look()
             taken, statistic = rows[: due - self.marks.rows], 0.0
             if self._regime:
                 seen, statistic = self._watch(self._regime, taken)
@@ -140,18 +142,24 @@ class Stream:
         marks = self.marks
         if self._regime and statistic >= self._threshold and (found := self._just_changed()):
             return found
-        refits = marks.rows >= self._next_refit() or marks.unseen >= self._most_unseen()
         suspects = statistic >= _SUSPECT and marks.rows >= marks.looked + looks.SOONEST
-        if not (refits or suspects or (self._regime and marks.rows >= self._next_look())):
-            return []
-        rows, model = self._regime_rows(), self.rules.model
+        if suspects or marks.rows >= self._next_look() or marks.unseen >= self._most_unseen():
+            return self._look_back()
+        return []
+
+    def _look_back(self) -> list[Alarm]:
+        """For a break in the regime. Only if there is none may the model learn from all of it."""
+        marks, rows, model = self.marks, self.rows[-min(self._length, LEARNED_ROWS) :], self.rules.model
         fitted, marks.looked = FittedRows(rows, model, self._earlier(marks.rows)), marks.rows
         alpha = looks.level(self._length, self.rules.run_rows(self.rows[-LEARNED_ROWS:]))
-        if breaks := looks.breaks_in(fitted, alpha, model.dependence):
+        if breaks := looks.breaks_in(fitted, alpha, model.dependence, model.dependence == "auto"):
             first, stop = breaks[0], breaks[1].position if len(breaks) > 1 else None
             since = len(rows) - min(first.high, first.position + first.duration // 2 + RELEARNING)
+            if rows[first.position, POSITION] < marks.first_watched - looks.SOONEST:
+                self._start_regime(since)  # A break in the history raises no alarm.
+                return []
             return self._changed(rows[: first.position], rows[first.position : stop], since)
-        if (refits or not self.rules.adapt) and (found := self._just_changed(fitted)):
+        if self._needs_refit() and (found := self._just_changed(fitted)):
             return found
         return self._reconsidered()
 
@@ -234,9 +242,6 @@ class Stream:
         stop = len(self.rows) - (self.marks.rows - count)
         return self.rows[max(stop - LEARNED_ROWS, 0) : stop]
 
-    def _regime_rows(self) -> Array:
-        return self.rows[-min(self._length, LEARNED_ROWS) :]
-
     def _earlier(self, count: int) -> Array | None:
         """The rows that lend their cycles to a short regime."""
         rows = self._up_to(count)
@@ -250,14 +255,14 @@ class Stream:
         return max(min(self.marks.learned - self.marks.regime, LEARNED_ROWS) // _UNSEEN, _UNSEEN)
 
     def _next_look(self) -> int:
-        return self.marks.looked + looks.spacing(self.marks.looked - self.marks.regime)
+        marks = self.marks
+        if self._regime:
+            return marks.looked + looks.spacing(marks.looked - marks.regime)
+        return max(marks.regime + RELEARNING, HISTORY, marks.looked + 1)
 
-    def _next_refit(self) -> int:
-        """At lengths of the regime that grow in a fixed ratio, up to a fixed step."""
-        marks, length = self.marks, RELEARNING
+    def _needs_refit(self) -> bool:
+        """Against a reference it always does, for only a refit sets the latest rows beside that."""
+        marks = self.marks
         learned = marks.learned - marks.regime
-        while length <= min(learned, LEARNED_ROWS):
-            length = int(_GROWTH * length)
-        if learned >= length:
-            length += ((learned - length) // _LONGEST_WAIT + 1) * _LONGEST_WAIT
-        return max(marks.regime + length, HISTORY, marks.looked + 1)
+        grown = self._length >= min(_GROWTH * learned, learned + _LONGEST_WAIT)
+        return grown or not self.rules.adapt or marks.unseen >= self._most_unseen()
