@@ -125,8 +125,8 @@ class Reader:
         )
         if moved or numbered not in (names, self.names):
             raise ValueError(
-                f"The feature names of X are {list(names[:20])}, but those of the earlier rows were "
-                f"{list(self.names[:20])}. Pass the same columns, in the same order."
+                f"The feature names of X are {list(names[:20])}, but those of the earlier rows "
+                f"were {list(self.names[:20])}. Pass the same columns, in the same order."
             )
 
     def _when(self, table: Any, y: Any) -> _When:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from nonparam_breaks._monitor.rows import FittedRows
-from nonparam_breaks._segment.records import Location, Settings, silent
+from nonparam_breaks._segment.records import Break, Location, Settings, silent
 from nonparam_breaks._segment.search import Search
 from nonparam_breaks._segment.stretches import SHORTEST, Stretches
 from nonparam_breaks._types import Dependence
@@ -28,11 +28,20 @@ def level(length: int, run_length: float) -> float:
 
 def breaks_in(
     fitted: FittedRows, alpha: float, dependence: Dependence, abrupt: bool = False
-) -> list[Location]:
+) -> list[Break]:
     """If they must be `abrupt`, there are none unless faint wander is ruled out as well."""
     prepared, settings = fitted.prepared, Settings("scan", "both", alpha, SHORTEST, dependence)
     stretches = Stretches(prepared.series, settings, prepared.curves)
-    if abrupt and (weighed := stretches.weighed(0, n := stretches.n)):
-        if stretches.evidence("break amid wander", weighed.statistic, n, 1).pvalue > alpha:
+    weighed, n = stretches.weighed(0, stretches.n), stretches.n
+    if abrupt and weighed:
+        evidence = stretches.evidence("break amid wander", weighed.statistic, n, 1)
+        if evidence.pvalue > alpha:
             return []
-    return [location for location, _ in Search(stretches).run(silent).breaks]
+    return Search(stretches).run(silent).breaks
+
+
+def surest(breaks: list[Break], n: int) -> tuple[int, Location, int]:
+    """Among the breaks of n rows; and the rows at which its two segments start and stop."""
+    edges = [0, *(location.position for location, _ in breaks), n]
+    k = min(range(len(breaks)), key=lambda j: breaks[j].evidence.log_pvalue)
+    return edges[k], breaks[k].location, edges[k + 2]

@@ -44,8 +44,13 @@ class FittedRows:
             self._cycles = lender.prepared.derived.cycles
             self._year = lender.prepared.year * lender.unit
         self._columns, coded = rows.shape[1] - X, tuple(model.coded)
+        # A cycle times a seasonal covariate can mimic a change in the latest rows, and so hide it.
         self.prepared: Prepared = prepare(
-            *self._standardised(rows), model.dependence, categories=coded, as_given=True
+            *self._standardised(rows),
+            model.dependence,
+            categories=coded,
+            as_given=True,
+            interacting=self._columns,
         )
 
     @property

@@ -55,7 +55,7 @@ def about_covariates(sample: Sample) -> list[str]:
         return cautions
     return [
         f"The history is too short for {x.shape[1]} covariates: it has {len(y)} usable rows and "
-        f"needs about {_ROWS_A_COVARIATE * x.shape[1]}. Pass more, or choose fewer with covariates=."
+        f"needs about {_ROWS_A_COVARIATE * x.shape[1]}. Pass more, or choose some with covariates=."
     ]
 
 

@@ -93,7 +93,7 @@ class Stream:
         """From the last segment of the rows so far."""
         marks, rows, model = self.marks, self.rows[-LEARNED_ROWS:], self.rules.model
         fitted = FittedRows(rows, model)
-        for last in looks.breaks_in(fitted, _HISTORY_LEVEL, model.dependence)[-1:]:
+        for last, _ in looks.breaks_in(fitted, _HISTORY_LEVEL, model.dependence)[-1:]:
             marks.regime = marks.rows - max(len(rows) - last.position - last.duration // 2, 1)
             marks.borrows = fitted.has_cycles
         marks.looked, marks.history = marks.rows, min(max(self._length, HISTORY), LEARNED_ROWS)
@@ -149,18 +149,22 @@ class Stream:
 
     def _look_back(self) -> list[Alarm]:
         """For a break in the regime. Only if there is none may the model learn from all of it."""
-        marks, rows, model = self.marks, self.rows[-min(self._length, LEARNED_ROWS) :], self.rules.model
+        marks, rows, model = (
+            self.marks,
+            self.rows[-min(self._length, LEARNED_ROWS) :],
+            self.rules.model,
+        )
         fitted, marks.looked = FittedRows(rows, model, self._earlier(marks.rows)), marks.rows
         alpha = looks.level(self._length, self.rules.run_rows(self.rows[-LEARNED_ROWS:]))
         if breaks := looks.breaks_in(fitted, alpha, model.dependence, model.dependence == "auto"):
-            first, stop = breaks[0], breaks[1].position if len(breaks) > 1 else None
-            since = len(rows) - min(first.high, first.position + first.duration // 2 + RELEARNING)
-            if rows[first.position, POSITION] < marks.first_watched - looks.SOONEST:
+            start, found, stop = looks.surest(breaks, len(rows))
+            since = len(rows) - min(found.high, found.position + found.duration // 2 + RELEARNING)
+            if rows[found.position, POSITION] < marks.first_watched - looks.SOONEST:
                 self._start_regime(since)  # A break in the history raises no alarm.
                 return []
-            return self._changed(rows[: first.position], rows[first.position : stop], since)
-        if self._needs_refit() and (found := self._just_changed(fitted)):
-            return found
+            return self._changed(rows[start : found.position], rows[found.position : stop], since)
+        if self._needs_refit() and (alarms := self._just_changed(fitted)):
+            return alarms
         return self._reconsidered()
 
     def _just_changed(self, fitted: FittedRows | None = None) -> list[Alarm]:

@@ -28,15 +28,24 @@ class Derived(NamedTuple):
 
 
 def derive(
-    x: Array, y: Array, clock: Clock, dependence: Dependence, categories: Collection[int] = ()
+    x: Array,
+    y: Array,
+    clock: Clock,
+    dependence: Dependence,
+    categories: Collection[int] = (),
+    interacting: int | None = None,
 ) -> tuple[Derived, Array, Basis, Curves]:
-    """What helps to explain y; x with it; and the basis and the curves for that."""
+    """What helps to explain y; x with it; and the basis and the curves for that.
+
+    Only the first `interacting` columns may interact. By default all may, and the cycle too.
+    """
     curves, derived = fit_curves(hats := basis(x, categories), y), Derived([])
     # As a covariate, a weekly pattern may swell, fade or break like any other part of the curve.
     if dependence != "none" and (cycles := phase_cycles(y - curves.at(hats)[0], clock)):
         x = (derived := Derived(cycles)).at(x, clock)
         curves = fit_curves(hats := basis(x, categories), y)
-    if interaction := find_interaction(x, y, hats, curves):
+    count = x.shape[1] if interacting is None else interacting
+    if interaction := find_interaction(x, y, hats, curves, count):
         x, derived = np.column_stack([x, interaction.at(x)]), Derived(derived.cycles, interaction)
         curves = fit_curves(hats := basis(x, categories), y)
     return derived, x, hats, curves

@@ -46,9 +46,11 @@ class Interaction(NamedTuple):
         return np.array([np.ones(len(x)), *terms[0], *terms[1], *products])
 
 
-def find_interaction(x: Array, y: Array, basis: Basis, curves: Curves) -> Interaction | None:
-    """None unless the products help."""
-    if (count := len(basis.knots)) < 2:
+def find_interaction(
+    x: Array, y: Array, basis: Basis, curves: Curves, count: int
+) -> Interaction | None:
+    """Among the first `count` columns. None unless the products help."""
+    if (count := min(count, len(basis.knots))) < 2:
         return None
     leading = np.argsort([-basis.column(j, curves.centre).std() for j in range(count)])[:_LEADING]
     medians = np.median(x[:, np.take(list(basis.knots), leading)], axis=0)

@@ -49,10 +49,12 @@ def prepare(
     categories: tuple[int, ...] = (),
     detail: Smoothing | None = None,
     as_given: bool = False,
+    interacting: int | None = None,
 ) -> Prepared:
     """A lone series' shape may change along its own `lags`.
 
-    Rows that are taken `as_given` all count, and nothing is made of the gaps between them.
+    Rows that are taken `as_given` all count, and nothing is made of the gaps between them. With
+    `interacting`, only so many first columns of x may interact, and no cycle.
     """
     rows = np.arange(len(y)) if as_given else informative_rows(x, y, clock, dependence == "none")
     if len(rows) < len(y):
@@ -60,7 +62,8 @@ def prepare(
     names: list[int | str] = [*np.flatnonzero(np.ptp(x, axis=0)).tolist()]
     x, unseen = x[:, np.ptp(x, axis=0) > 0], np.broadcast_to(0.0, len(y))
     coded = [j for j, name in enumerate(names) if name in categories]
-    derived, x, hats, curves = derive(x, y, clock, dependence, coded)
+    count = None if interacting is None else sum(int(name) < interacting for name in names)
+    derived, x, hats, curves = derive(x, y, clock, dependence, coded, count)
     names += ["the cycle"] * bool(derived.cycles)
     year = np.zeros(0)
     if dependence != "none":

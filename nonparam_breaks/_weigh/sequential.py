@@ -100,7 +100,7 @@ class SequentialScores:
         centre, spread = self._curves.at(rows.basis)
         level = rows.y - centre if self._persistent else (rows.y - centre) / spread
         shocks = self._shocks(self._errors(level, tamed := self._tamed(level), spread))
-        level = np.interp(tamed, *self._level_map)
+        level = tamed if self._persistent else np.interp(tamed, *self._level_map)
         return np.array([level, shocks, sizes_of(shocks), np.sqrt(np.abs(shocks))]), shocks
 
     def _products(self, rows: Series, plain: Array) -> tuple[Array, Array]:
@@ -166,7 +166,7 @@ def _whitening(values: Array) -> Array:
 
 
 def _broad_shapes(model: StretchModel, given_x: GivenX) -> tuple[list[Shape], list[Shape]]:
-    """Of the mean and of the spread, with variance 1: the forms of the prior that few rows can show.
+    """Of the mean and of the spread, with variance 1: the forms that few rows can show.
 
     Those are a line along each covariate, its own term of the fit, and the whole curve.
     """
