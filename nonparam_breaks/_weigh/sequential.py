@@ -31,8 +31,8 @@ _RECENT = 0.9 ** np.arange(20) / (0.9 ** np.arange(20)).sum()
 _LEADING = 24  # The covariates with the largest effects, along which a change is sought.
 _SPREAD_LEADING = 3  # The same for the spread.
 _ALIKE = 0.9  # The correlation from which a term of the fit is as good as a line.
-# The prior odds of a step in the level, the spread, and the shape of each.
-_LEVEL, _SPREAD, _SHAPE, _SPREAD_SHAPE = 0.6, 0.1, 0.33, 0.02
+# The prior odds of a step in the level, the spread, the level's scores, and the shape of each.
+_LEVEL, _SPREAD, _SCORES, _SHAPE, _SPREAD_SHAPE = 0.6, 0.1, 0.08, 0.3, 0.02
 
 
 class Scored(NamedTuple):
@@ -49,8 +49,9 @@ class Scored(NamedTuple):
 class SequentialScores:
     """The curves are those of all the model's rows, and the noise that of the first `quiet` ones.
 
-    The aspects are the level, the spread, and then the broad forms of a change of shape. Each has
-    its `odds`, and is `of_mean` or not. A row's scores depend on at most `context` earlier rows.
+    The aspects are the level in its own units, the spread, the level in scores, and then the broad
+    forms of a change of shape. Each has its `odds`, and is `of_mean` or not. A row's scores depend
+    on at most `context` earlier rows.
     """
 
     def __init__(self, model: StretchModel, quiet: int, dependence: Dependence) -> None:
@@ -59,12 +60,10 @@ class SequentialScores:
         centre, spread = self._curves.at(series.basis)
         residual = cap_gross_outliers((series.y - centre)[:quiet])
         # Wander need not grow with the spread at x, so only its shocks are divided by that.
-        rho = 0.0 if independent else memory(residual, ties)
-        self._persistent = rho >= _PERSISTENT
+        self._persistent = not independent and memory(residual, ties) >= _PERSISTENT
         level = residual if self._persistent else residual / spread[:quiet]
         self._limit = _LIMIT * (typical(level - _past_median(level), ties) + ties * level.std())
         self._middle = (tamed := self._tamed(level)).mean()
-        self._level_map = _extended(tamed, blur(ties, rho) * typical(tamed - self._middle, ties))
         self._whitening = np.ones(1) if independent else _whitening(tamed)
         errors = self._errors(level, tamed, spread[:quiet])
         self._shock_map = _extended(errors, blur(ties, 0) * typical(errors, ties))
@@ -76,13 +75,13 @@ class SequentialScores:
         self._units = np.maximum(plain[:, :quiet].std(axis=1), _LEAST_UNITS)[:, None]
         of_mean, of_spread = _broad_shapes(model, given_x)
         self._shapes = of_mean + of_spread
-        self.odds = np.array([_LEVEL, _SPREAD, *(shape.prior for shape in self._shapes)])
-        self.of_mean = np.repeat([1, 0, 1, 0], [1, 1, len(of_mean), len(of_spread)])
+        self.odds = np.array([_LEVEL, _SPREAD, _SCORES, *(shape.prior for shape in self._shapes)])
+        self.of_mean = np.repeat([1, 0, 1, 0], [1, 1, 1 + len(of_mean), len(of_spread)])
         self._source = np.append([0, 2], np.where(self.of_mean[2:], 1, 3))
         # What the curves missed must not pass for a change when x drifts.
         values = self._products(series, plain)[0].clip(-_WILDEST, _WILDEST)
         self._offsets = np.array([*map(given_x.terms, values)])
-        self._offsets[0] *= not self._persistent
+        self._offsets[0] *= not self._persistent  # Or they would take up the wander.
 
     def __call__(self, rows: Series) -> Scored:
         """Of consecutive rows."""
@@ -100,13 +99,12 @@ class SequentialScores:
         centre, spread = self._curves.at(rows.basis)
         level = rows.y - centre if self._persistent else (rows.y - centre) / spread
         shocks = self._shocks(self._errors(level, tamed := self._tamed(level), spread))
-        level = tamed if self._persistent else np.interp(tamed, *self._level_map)
-        return np.array([level, shocks, sizes_of(shocks), np.sqrt(np.abs(shocks))]), shocks
+        return np.array([tamed, shocks, sizes_of(shocks), np.sqrt(np.abs(shocks))]), shocks
 
     def _products(self, rows: Series, plain: Array) -> tuple[Array, Array]:
         shapes = np.ones((len(self._source), len(rows.y)))
         for k, shape in enumerate(self._shapes):
-            shapes[2 + k] = shape.at(rows.axes)
+            shapes[3 + k] = shape.at(rows.axes)
         return shapes * ((plain - self._means) / self._units)[self._source], shapes * shapes
 
     def _tamed(self, level: Array) -> Array:
