@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.signal import lfilter
 
-from nonparam_breaks import ConditionalMomentBreakDetector
+from nonparam_breaks import BreakMonitor, ConditionalMomentBreakDetector
 from nonparam_breaks.metrics import f1_score
 
 BREAK = 360
@@ -66,3 +66,9 @@ def shops(rng, n, at, mean=lambda X: 0, spread=lambda X: 0):
     X["shop"] = [f"shop {k}" for k in shop]
     y = np.sin(2 * X.a) + 3 * X.b + rng.normal(size=20)[shop] + mean(X) * after(at, n)
     return X, y + (1 + spread(X) * after(at, n)) * rng.normal(size=n)
+
+
+def watch(x, y, history=500, **params):
+    X = np.reshape(x, (-1, 1)) if np.ndim(x) == 1 else x
+    first, rest = (None, None) if x is None else (X[:history], X[history:])
+    return BreakMonitor(**params).fit(first, y[:history]).partial_fit(rest, y[history:])

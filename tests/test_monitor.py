@@ -4,19 +4,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.linalg import toeplitz
-from series import after, ar, curve
+from series import after, ar, curve, watch
 
-from nonparam_breaks import BreakMonitor, ReliabilityWarning
+from nonparam_breaks import ReliabilityWarning
 from nonparam_breaks._monitor import filters
 from nonparam_breaks._monitor.contrasts import Contrasts, totals
 from nonparam_breaks._weigh.noise import family
 from nonparam_breaks._weigh.sequential import Scored
-
-
-def watch(x, y, history=500, **params):
-    X = np.reshape(x, (-1, 1)) if np.ndim(x) == 1 else x
-    first, rest = (None, None) if x is None else (X[:history], X[history:])
-    return BreakMonitor(**params).fit(first, y[:history]).partial_fit(rest, y[history:])
 
 
 def alarms(make, runs, **params):

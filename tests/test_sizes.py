@@ -62,6 +62,12 @@ def test_min_change_merges_small_breaks_and_resizes_the_rest(method):
     assert "too small" in said(fit(x, y, method=method, min_change=1e4))
 
 
+def test_min_change_as_a_percentage_of_the_mean_before():
+    y = np.repeat([100, 104, 1000, 1030], 300) + np.random.default_rng(0).normal(size=1200)
+    assert list(fit(None, y, min_change="3.5%").change_points_) == [300, 600]
+    assert list(fit(None, -y, min_change="5 %").change_points_) == [600]
+
+
 def test_sentinels_are_named_and_do_not_flip_the_sign():
     x, y = one_break()
     y = 50 - y
