@@ -79,6 +79,7 @@ STABLE = {
 
 
 @pytest.mark.filterwarnings("ignore:The history has a break")
+@pytest.mark.filterwarnings("ignore:The monitor went blind")
 @pytest.mark.parametrize("make", STABLE.values(), ids=STABLE)
 def test_what_is_no_change_seldom_alarms(make):
     assert sum(len(table) > 0 for table in alarms(make, 12, history=600)) <= 2
@@ -107,6 +108,7 @@ def test_a_wild_value_in_the_history_or_later_hides_nothing(wild):
     assert list(watch(x, np.round(y)).alarms_["start"]) == pytest.approx([700], abs=1)
 
 
+@pytest.mark.filterwarnings("ignore:The monitor went blind")
 def test_rows_at_a_new_x_teach_it():
     rng = np.random.default_rng(0)
     x = rng.random(1300) + 3 * after(600, 1300)

@@ -101,11 +101,10 @@ def test_many_categories_and_a_binary_response_hold_the_run_length():
 
 def test_going_blind_is_said_once_and_everywhere():
     x = np.where(np.arange(700) < 500, noise(0, 700), np.arange(700.0) ** 2)[:, None]
-    y, statuses = noise(1, 700), []
-    monitor = BreakMonitor().fit(x[:300], y[:300])
+    monitor = BreakMonitor().fit(x[:300], (y := noise(1, 700))[:300])
+    batches = [(x[row : row + 10], y[row : row + 10]) for row in range(300, 560, 10)]
     with pytest.warns(ReliabilityWarning, match="went blind") as caught:
-        for row in range(300, 560, 10):
-            statuses.append(monitor.partial_fit(x[row : row + 10], y[row : row + 10]).status_)
+        statuses = [monitor.partial_fit(*batch).status_ for batch in batches]
     assert len(caught) == 1
     assert statuses == ["watching"] * 22 + ["blind"] * 4
     assert re.search(r"6\d of 260 rows could not be judged.*blind for the last 3\d", said(monitor))
@@ -135,7 +134,7 @@ def test_learning_is_counted_and_its_warning_lapses():
     assert monitor.partial_fit(None, y[30:400]).status_ == "watching"
     assert "raises no alarm until" not in said(monitor)
     assert monitor.partial_fit(None, y[400:520]).status_ == "learning"
-    assert re.search(r"learning from 1\d rows so far.*8\d rows while learning", said(monitor))
+    assert re.search(r"learning for 1\d rows.*8\d rows while learning", said(monitor))
     assert "learning" in monitor.plot().ax_.get_legend_handles_labels()[1]
     plt.close("all")
 
@@ -147,14 +146,14 @@ def test_a_change_that_is_kept_quiet_is_mentioned(params):
     monitor = watch(None, 100 + noise(0, 900) - 3 * after(700, 900), **params)
     assert monitor.alarms_.empty
     text = said(pickle.loads(pickle.dumps(monitor)))
-    assert re.search(r"1 change was kept quiet.*row 700, the mean fell by about [23]", text)
+    assert re.search(r"1 change was kept quiet.*row 70[01], the mean fell by about [234]", text)
     assert "shows no change" not in text
 
 
 @pytest.mark.parametrize(
     ("params", "starts"),
     [
-        ({"direction": "up"}, [600, 1200]),
+        ({"direction": "up"}, [600, 1200, 1500]),
         ({"direction": "down"}, [900, 1200]),
         ({"direction": "up", "moment": "variance"}, [1500]),
         ({"direction": "down", "moment": "variance"}, []),

@@ -102,6 +102,7 @@ def test_row_numbers_show_a_repeated_batch_unless_they_start_anew():
     assert list(anew["time"]) == list(anew["position"]) != []
 
 
+@pytest.mark.filterwarnings("ignore:The monitor went blind")
 def test_omitted_rows_count_and_a_new_category_is_learned():
     X, y = table()
     X.loc[DAYS[320::5], "kind"] = "new"

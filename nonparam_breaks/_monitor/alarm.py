@@ -12,8 +12,11 @@ from nonparam_breaks._types import Array, Moment
 from nonparam_breaks._weigh.jumps import jump
 from nonparam_breaks._weigh.model import StretchModel
 from nonparam_breaks._weigh.parts import Part, parts
+from nonparam_breaks._weigh.series import Series
 
 _CLEAR = 10.0  # A chi-square, for a second moment to be named.
+_SHAPE_PRICE = 4.0  # A chi-square: twice the log of the several shapes that few rows can show.
+_DIFFERENCES = 2 / 3  # The efficiency of a variance that is taken from differences.
 _BEFORE = 200  # Rows, beyond twice those after a change, against which it is sized.
 _ONE_WAY = 0.8  # The share of a change's mean square from which it has one direction.
 
@@ -45,20 +48,21 @@ def describe(before: Array, after: Array, model: Model, earlier: Array | None, n
     sides = [*map(cap_gross_outliers, np.split(near.y - old.centre(near), [split]))]
     size, error = jump(np.concatenate(sides), split, 1, model.dependence)
 
-    # A change of shape is part of the mean's, and must not pass for one of spread.
-    found = parts(near, old, split, "mean")
-    later = near.axes.at(slice(split, None))
-    tilt = sum((part.term.at(later) for part in found if part.term), np.zeros(len(after)))
-    tilt -= tilt.mean()
-    spreads = np.split(old.spread(near), [split])
-    was, is_now = (
-        np.square(np.diff(side / spread)).mean() / 2 + 1e-18
-        for side, spread in zip((sides[0], sides[1] - tilt), spreads, strict=True)
-    )
-    ratio = is_now / was
-    sd_change = (np.sqrt(ratio) - 1) * sides[0].std() if was > 1e-15 else sides[1].std()
+    spreads, rows = np.split(old.spread(near), [split]), len(after)
+    was = _noise_variance(sides[0] / spreads[0])
+    # In few rows a new shape and a wider noise look alike. A shape must be probable in itself, or
+    # else explain more than a wider noise does.
+    tilt = _tilt(found := parts(near, old, split, "mean"), near, split)
+    wider = _variance_chi(_noise_variance(sides[1] / spreads[1]) / was, rows)
+    if tilt.any() and np.square(tilt / spreads[1]).sum() / was < wider + _SHAPE_PRICE:
+        tilt = _tilt(found := parts(near, old, split, "mean", surely=False), near, split)
+    is_now = _noise_variance((sides[1] - tilt) / spreads[1])
+    sd_change = (np.sqrt(is_now / was) - 1) * sides[0].std() if was > 1e-15 else sides[1].std()
     mean_chi = (size / (error + 1e-9)) ** 2 + np.square(tilt / spreads[1]).sum() / max(was, is_now)
-    variance_chi = 2 / 3 * (len(after) - 1) * (ratio - 1 - np.log(ratio))
+    # Few rows show their own noise poorly, which a likelihood ratio allows for as Student's t does.
+    noise = is_now * np.square(spreads[1]).mean()
+    mean_chi = min(mean_chi, (rows - 1) * np.log1p((size**2 + tilt.var()) / noise))
+    variance_chi = _DIFFERENCES * _variance_chi(is_now / was, rows)
     moment: Moment = "mean" if mean_chi > variance_chi else "variance"
     if min(mean_chi, variance_chi) > _CLEAR:
         moment = "both"
@@ -68,7 +72,7 @@ def describe(before: Array, after: Array, model: Model, earlier: Array | None, n
     sizes = fitted.unit * np.array([size, sd_change, np.sqrt(square) - error])
     change = np.array([sd_change]) if asked == "variance" else size + tilt
     if asked == "variance":
-        found = parts(near, old, split, "variance")
+        found = parts(near, old, split, "variance", surely=False)
     axis = _leading_axis(found)
     along = None if axis is None else fitted.column(axis)
     start, (mean_change, sd_change, least) = int(after[0, POSITION]), sizes.tolist()
@@ -78,6 +82,25 @@ def describe(before: Array, after: Array, model: Model, earlier: Array | None, n
 def usual_size(rows: Array) -> float:
     """That of which a percentage is taken."""
     return abs(float(cap_gross_outliers(rows[:, Y]).mean()))
+
+
+def _tilt(found: list[Part], series: Series, split: int) -> Array:
+    """At the rows after the split, the change of the mean less its average."""
+    later = series.axes.at(slice(split, None))
+    tilt = sum(
+        (part.term.at(later) for part in found if part.term), np.zeros(len(series.y) - split)
+    )
+    return tilt - tilt.mean()
+
+
+def _noise_variance(values: Array) -> float:
+    """From differences, so that wander adds little."""
+    return float(np.square(np.diff(values)).mean()) / 2 + 1e-18
+
+
+def _variance_chi(ratio: float, rows: int) -> float:
+    """Twice the log likelihood ratio for normal noise whose variance changed in this ratio."""
+    return float((rows - 1) * (ratio - 1 - np.log(ratio)))
 
 
 def _leading_axis(found: list[Part]) -> int | None:

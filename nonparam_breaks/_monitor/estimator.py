@@ -131,7 +131,7 @@ class BreakMonitor(BaseEstimator):
         record = replace(record, cautions=record.cautions + about_covariates(sample))
         warn(record.cautions + about_waiting(record))
         warn(doubts_about_positions(X, covariates=self.covariates, time=self.time))
-        vars(self).pop("feature_names_in_", None)
+        self.__dict__.pop("feature_names_in_", None)
         self._publish(record, **features)
         return self
 
@@ -145,7 +145,7 @@ class BreakMonitor(BaseEstimator):
         y = np.reshape(y, 1) if np.isscalar(y) else y
         if _has_no_rows(y) and (X is None or _has_no_rows(X)):
             return self
-        record, features = getattr(self, "_record", None), {}
+        record, features = getattr(self, "_record", None), dict[str, Any]()
         if record is not None and record.stream.marks.rows:
             table = self._table(X, y)
         else:  # Rows with blanks cannot show the kinds of their columns, so they only count.
@@ -191,7 +191,7 @@ class BreakMonitor(BaseEstimator):
     def _publish(self, record: Record, **features: Any) -> None:
         """In one step, which no interrupt can split."""
         same = hasattr(self, "alarms_") and record.alarms is self._record.alarms
-        vars(self).update(
+        self.__dict__.update(
             features,
             _record=record,
             alarms_=self.alarms_ if same else record.alarms_table(),

@@ -87,7 +87,7 @@ class SktimeBreakMonitor(Adapter):
         monitor, table, y = self._parts(X)
         warn(doubts_about_positions(X, response=self.response))
         self.estimator_ = monitor.fit(table, y)
-        vars(self).pop("_last_batch", None)
+        self.__dict__.pop("_last_batch", None)
         self._head = y.iloc[:_HEAD].to_numpy(float, na_value=np.nan)
         return self
 

@@ -27,16 +27,18 @@ _GROWTH, _LONGEST_WAIT = 1.5, 6144  # From one refit to the next, at least: as a
 KEPT_ROWS = 12_288  # Enough for the rows of the last refit, and all those since.
 _LATEST = 48  # Rows, at most, whose noise is not learned, since a change may have begun among them.
 _UNSEEN = 16  # It refits early once so many rows, and one in so many, were at a new x.
-_SUSPECT = 1000.0  # A statistic that calls for a look. One stable row in 200 reaches it.
+_SUSPECT = 1000.0  # A statistic that calls for a look. Few stable rows reach it.
+_LOOK_DELAY = 8  # Rows until that look, since the scan cannot place a break among its last five.
 _HISTORY_LEVEL = 0.01  # For breaks in the history, which raise no alarm.
 _SIZING_ROWS = 512  # On each side of a quiet change.
+_PRESENT_ROWS = 128  # By which the drift from a reference is sized.
 
 
 @dataclass
 class Marks:
     """Counts of complete rows: all; those before the regime; those at its last refit and look.
 
-    Since the refit, `unseen` were at a new x. A regime that `borrows` takes cycles from earlier
+    At `suspected` the statistic last called for a look. Since the refit, `unseen` were at a new x. A regime that `borrows` takes cycles from earlier
     rows. `history` is how many rows it first learned from, and 0 until then. `quiet_start` is the
     position of the last change that was kept quiet, and `first_watched` that after the history.
     """
@@ -50,6 +52,7 @@ class Marks:
     history: int = 0
     quiet_start: int = 0
     first_watched: int = 0
+    suspected: int = 0
 
 
 class Stream:
@@ -126,11 +129,10 @@ class Stream:
         marks, seen, statistic = self.marks, regime.has_seen(rows), np.zeros(len(rows))
         if seen.any():
             statistic[seen] = regime.advance(rows[seen])
-        may_look = np.arange(1, len(rows) + 1) >= marks.looked + looks.SOONEST - marks.rows
-        urgent = (statistic >= self._threshold) | (may_look & (statistic >= _SUSPECT))
+        urgent = (statistic >= self._threshold) | self._suspects(statistic, marks.rows + 1)
         urgent |= marks.unseen + (~seen).cumsum() >= self._most_unseen()
         count = int(urgent.argmax()) + 1 if urgent.any() else len(rows)
-        regime.take_back(np.count_nonzero(seen[count:]))
+        regime.take_back(int(np.count_nonzero(seen[count:])))
         seen, statistic = seen[:count], statistic[:count]
         marks.unseen += int(np.count_nonzero(~seen))
         if seen.any():
@@ -142,10 +144,19 @@ class Stream:
         marks = self.marks
         if self._regime and statistic >= self._threshold and (found := self._just_changed()):
             return found
-        suspects = statistic >= _SUSPECT and marks.rows >= marks.looked + looks.SOONEST
-        if suspects or marks.rows >= self._next_look() or marks.unseen >= self._most_unseen():
+        if self._suspects(np.array([statistic]), marks.rows)[0]:
+            marks.suspected = marks.rows
+        if marks.rows >= self._next_look() or marks.unseen >= self._most_unseen():
             return self._look_back()
         return []
+
+    def _suspects(self, statistic: Array, first: int) -> Array:
+        """Whether each of these rows, counted from `first`, calls for a look that is not yet due."""
+        marks = self.marks
+        rested = (
+            np.arange(first, first + len(statistic)) + _LOOK_DELAY >= marks.looked + looks.SOONEST
+        )
+        return rested & (statistic >= _SUSPECT) & (marks.suspected <= marks.looked)
 
     def _look_back(self) -> list[Alarm]:
         """For a break in the regime. Only if there is none may the model learn from all of it."""
@@ -194,7 +205,9 @@ class Stream:
         if self.rules.adapt and len(after) > _SIZING_ROWS:
             self.baseline = None
             return []
-        alarm = self._described(self.baseline, after[-_SIZING_ROWS:])
+        alarm = self._described(
+            self.baseline, after if self.rules.adapt else after[-_PRESENT_ROWS:]
+        )
         if alarm.quiet:
             return []
         self.baseline, self.evidence = None, max(self.evidence, 1.0)
@@ -261,7 +274,10 @@ class Stream:
     def _next_look(self) -> int:
         marks = self.marks
         if self._regime:
-            return marks.looked + looks.spacing(marks.looked - marks.regime)
+            due = marks.looked + looks.spacing(marks.looked - marks.regime)
+            return (
+                min(due, marks.suspected + _LOOK_DELAY) if marks.suspected > marks.looked else due
+            )
         return max(marks.regime + RELEARNING, HISTORY, marks.looked + 1)
 
     def _needs_refit(self) -> bool:

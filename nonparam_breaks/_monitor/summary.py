@@ -54,7 +54,7 @@ def state(record: Record) -> str:
         return f"blind for the last {_rows(record.coverage.blind)}: most could not be judged"
     if needed := stream.rows_needed:
         so_far, more = stream.marks.rows - stream.marks.regime, _rows(needed, "more ")
-        return f"learning from {_rows(so_far)} so far, and watches after {more}"
+        return f"learning for {_rows(so_far)}, and watches after {more}"
     if stream.evidence >= 1:
         return "watching, just after a change"
     return f"watching, with evidence at {stream.evidence:.1%} of the threshold"

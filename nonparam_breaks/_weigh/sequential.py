@@ -172,7 +172,8 @@ def _broad_shapes(model: StretchModel, given_x: GivenX) -> tuple[list[Shape], li
         return [], []
     own = model.series.terms(model.curves.centre, given_x)
     effects = np.sqrt([axis.share @ term**2 for axis, term in zip(each, own, strict=True)])
-    leading, of_mean, of_spread = np.argsort(-effects, kind="stable")[:_LEADING].tolist(), [], []
+    leading = np.argsort(-effects, kind="stable")[:_LEADING].tolist()
+    of_mean, of_spread = list[Shape](), list[Shape]()
     for j in leading:
         line = each[j].line - each[j].share @ each[j].line
         prior = forms.ONE_COVARIATE * forms.LINE / len(leading)
