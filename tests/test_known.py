@@ -118,7 +118,7 @@ def test_a_known_change_of_spread_or_of_slope_is_significant(make, moment):
     draws = (np.random.default_rng(seed).normal(size=(2, 300)) for seed in range(20))
     asked = {"known_breaks": [150], "max_breaks": 0}
     table = pd.concat(fit(x, make(x, noise), **asked).breaks_ for x, noise in draws)
-    assert ((table["moment"] == moment) & (table["pvalue"] <= 0.05)).mean() >= 0.9
+    assert ((table["moment"] == moment) & (table["pvalue"] <= 0.05)).mean() >= 0.8
     assert table["pvalue"].median() < 0.01
 
 

@@ -42,7 +42,7 @@ def test_a_narrow_change_is_reported_late_with_its_start_and_covariate():
 
     table = pd.concat(map(found, range(6)))
     assert len(table) >= 5
-    assert (table["along"] == "shop").mean() >= 0.8
+    assert list(table["along"].dropna()) == ["shop"] * max(table["along"].count(), 4)
     assert abs(table["start"] - 900).median() <= 30 < (table["position"] - 900).median()
 
 

@@ -9,13 +9,16 @@ import numpy as np
 from nonparam_breaks._monitor.rows import POSITION, FittedRows, Model, Y
 from nonparam_breaks._smoothing.fit import cap_gross_outliers
 from nonparam_breaks._types import Array, Moment
+from nonparam_breaks._weigh.given_x import GivenX
 from nonparam_breaks._weigh.jumps import jump
 from nonparam_breaks._weigh.model import StretchModel
-from nonparam_breaks._weigh.parts import Part, parts
+from nonparam_breaks._weigh.parts import parts
+from nonparam_breaks._weigh.sequential import broad_shapes
 from nonparam_breaks._weigh.series import Series
+from nonparam_breaks._weigh.shapes import Shape, Term
 
 _CLEAR = 10.0  # A chi-square, for a second moment to be named.
-_SHAPE_PRICE = 4.0  # A chi-square: twice the log of the several shapes that few rows can show.
+_FEW_ROWS = 64
 _DIFFERENCES = 2 / 3  # The efficiency of a variance that is taken from differences.
 _BEFORE = 200  # Rows, beyond twice those after a change, against which it is sized.
 _ONE_WAY = 0.8  # The share of a change's mean square from which it has one direction.
@@ -50,12 +53,13 @@ def describe(before: Array, after: Array, model: Model, earlier: Array | None, n
 
     spreads, rows = np.split(old.spread(near), [split]), len(after)
     was = _noise_variance(sides[0] / spreads[0])
-    # In few rows a new shape and a wider noise look alike. A shape must be probable in itself, or
-    # else explain more than a wider noise does.
-    tilt = _tilt(found := parts(near, old, split, "mean"), near, split)
-    wider = _variance_chi(_noise_variance(sides[1] / spreads[1]) / was, rows)
-    if tilt.any() and np.square(tilt / spreads[1]).sum() / was < wider + _SHAPE_PRICE:
-        tilt = _tilt(found := parts(near, old, split, "mean", surely=False), near, split)
+    later, found = near.at(split, len(near.y)), parts(near, old, split, "mean", surely=False)
+    terms = [part.term for part in found if part.term]
+    if not terms and rows <= _FEW_ROWS:
+        terms = _broad_change(old, later, sides[1] / np.sqrt(was), spreads[1])
+        terms = [term._replace(values=term.values * np.sqrt(was)) for term in terms]
+    tilt = Shape(terms).at(later.axes) if terms else np.zeros(rows)
+    tilt = tilt - tilt.mean()
     is_now = _noise_variance((sides[1] - tilt) / spreads[1])
     sd_change = (np.sqrt(is_now / was) - 1) * sides[0].std() if was > 1e-15 else sides[1].std()
     mean_chi = (size / (error + 1e-9)) ** 2 + np.square(tilt / spreads[1]).sum() / max(was, is_now)
@@ -73,7 +77,8 @@ def describe(before: Array, after: Array, model: Model, earlier: Array | None, n
     change = np.array([sd_change]) if asked == "variance" else size + tilt
     if asked == "variance":
         found = parts(near, old, split, "variance", surely=False)
-    axis = _leading_axis(found)
+        terms = [part.term for part in found if part.term]
+    axis = Shape(terms).leading_column(near.axes) if terms else None
     along = None if axis is None else fitted.column(axis)
     start, (mean_change, sd_change, least) = int(after[0, POSITION]), sizes.tolist()
     return Alarm(now, start, moment, mean_change, sd_change, least, along, _direction(change))
@@ -84,13 +89,23 @@ def usual_size(rows: Array) -> float:
     return abs(float(cap_gross_outliers(rows[:, Y]).mean()))
 
 
-def _tilt(found: list[Part], series: Series, split: int) -> Array:
-    """At the rows after the split, the change of the mean less its average."""
-    later = series.axes.at(slice(split, None))
-    tilt = sum(
-        (part.term.at(later) for part in found if part.term), np.zeros(len(series.y) - split)
-    )
-    return tilt - tilt.mean()
+def _broad_change(old: StretchModel, rows: Series, residual: Array, spread: Array) -> list[Term]:
+    """In few rows, a new shape passes for a wider noise, which the search over forms allows for.
+
+    So a broad shape counts if it explains more than that does. `residual` is in units of the noise.
+    """
+
+    def scaled(values: Array) -> Array:
+        return (values - np.average(values, weights=spread**-2)) / spread
+
+    left, best = scaled(residual), list[Term]()
+    most = max(_variance_chi(left @ left / (len(left) - 1) + 1e-18, len(left)), _CLEAR / 2)
+    for shape in broad_shapes(old, GivenX(old.series.basis))[0]:
+        values = scaled(shape.at(rows.axes))
+        size = values @ left / (values @ values + 1e-9)
+        if (chi := size * (values @ left) + 2 * np.log(shape.prior)) > most:
+            most, best = chi, [term._replace(values=size * term.values) for term in shape.terms]
+    return best
 
 
 def _noise_variance(values: Array) -> float:
@@ -101,14 +116,6 @@ def _noise_variance(values: Array) -> float:
 def _variance_chi(ratio: float, rows: int) -> float:
     """Twice the log likelihood ratio for normal noise whose variance changed in this ratio."""
     return float((rows - 1) * (ratio - 1 - np.log(ratio)))
-
-
-def _leading_axis(found: list[Part]) -> int | None:
-    shares: dict[int, float] = {}
-    for part in found:
-        for j in (columns := part.term.columns if part.term else ()):
-            shares[j] = shares.get(j, 0) + part.share / len(columns)
-    return max(shares, key=shares.__getitem__, default=None)
 
 
 def _direction(change: Array) -> str:

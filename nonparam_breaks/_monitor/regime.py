@@ -75,12 +75,13 @@ class Regime:
         age = int(self._contrasts.ages[terms[best].argmax()])
         rows = self.fitted.over(self.trail[-4 * age - 10 - self._scores.context :])
         centre, spread = self.fitted.prepared.curves.at(rows.basis)
+        scored, latest = self._scores(rows), slice(None, -4 * age - 11, -1)
         # Hampel's filter holds a step in the level back by three rows.
-        values = self._scores(rows).values[best] if best else (rows.y - centre) / spread
-        sums = values[::-1][: 4 * age + 10].cumsum()
-        n = len(sums)
-        ages = np.arange(2, min(2 * age + 3, n - 3) + 1)
-        chi = (sums[ages - 1] - ages * sums[-1] / n) ** 2 / (ages * (n - ages))
+        values = scored.values[best] if best else (rows.y - centre) / spread
+        sums, weights = (each[latest].cumsum() for each in (values, scored.variances[best] + 1e-9))
+        ages = np.arange(2, min(2 * age + 3, len(sums) - 3) + 1)
+        share = weights[ages - 1] / weights[-1]
+        chi = (sums[ages - 1] - share * sums[-1]) ** 2 / (share * (1 - share) + 1e-12)
         return int(ages[chi.argmax()])
 
     def _terms(self, ago: int, count: int = 1) -> Array:

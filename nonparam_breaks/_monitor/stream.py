@@ -17,6 +17,7 @@ from nonparam_breaks._monitor.filters import oldest_age
 from nonparam_breaks._monitor.regime import Regime
 from nonparam_breaks._monitor.rows import POSITION, FittedRows
 from nonparam_breaks._monitor.rules import Rules
+from nonparam_breaks._segment.stretches import SHORTEST
 from nonparam_breaks._types import Array
 
 WATCHED, LEARNING, UNJUDGED = 0, 1, 2  # What became of a row.
@@ -28,7 +29,7 @@ KEPT_ROWS = 12_288  # Enough for the rows of the last refit, and all those since
 _LATEST = 48  # Rows, at most, whose noise is not learned, since a change may have begun among them.
 _UNSEEN = 16  # It refits early once so many rows, and one in so many, were at a new x.
 _SUSPECT = 1000.0  # A statistic that calls for a look. Few stable rows reach it.
-_LOOK_DELAY = 8  # Rows until that look, since the scan cannot place a break among its last five.
+_LOOK_DELAY = SHORTEST  # Rows until that look: the scan cannot place a break among fewer.
 _HISTORY_LEVEL = 0.01  # For breaks in the history, which raise no alarm.
 _SIZING_ROWS = 512  # On each side of a quiet change.
 _PRESENT_ROWS = 128  # By which the drift from a reference is sized.
@@ -38,9 +39,10 @@ _PRESENT_ROWS = 128  # By which the drift from a reference is sized.
 class Marks:
     """Counts of complete rows: all; those before the regime; those at its last refit and look.
 
-    At `suspected` the statistic last called for a look. Since the refit, `unseen` were at a new x. A regime that `borrows` takes cycles from earlier
-    rows. `history` is how many rows it first learned from, and 0 until then. `quiet_start` is the
-    position of the last change that was kept quiet, and `first_watched` that after the history.
+    At `suspected` the statistic last called for a look. Since the refit, `unseen` were at a new x.
+    A regime that `borrows` takes cycles from earlier rows. `history` is how many rows it first
+    learned from, and 0 until then. `quiet_start` is the position of the last change that was kept
+    quiet, and `first_watched` that after the history.
     """
 
     rows: int = 0
@@ -151,7 +153,7 @@ class Stream:
         return []
 
     def _suspects(self, statistic: Array, first: int) -> Array:
-        """Whether each of these rows, counted from `first`, calls for a look that is not yet due."""
+        """Whether each of these rows, counted from `first`, calls for an early look."""
         marks = self.marks
         rested = (
             np.arange(first, first + len(statistic)) + _LOOK_DELAY >= marks.looked + looks.SOONEST

@@ -34,8 +34,6 @@ _LEAST_SHARE = 0.04  # Of the break's mean square, for a shape: a fifth of its s
 _LEAST_TERM = 0.01  # The same for one term of a shape.
 _WILD = 4.0  # Robust standard deviations, at which a residual is clipped.
 _BLOCKS, _CHANCE_VARIANCE = 24, 1.5  # The variance of so many sums is often this much too large.
-_FEW_ROWS = 40  # On a side, up to which a score test may understate a strong change.
-_SPENT_ROWS = 2  # A side's degrees of freedom that its level and its shape take.
 _SPREAD_PASSES = 2
 _MIDDLING = 0.4, 0.6
 _SIZE_OFFSET = 0.5  # In mean sizes. With it, the log size of normal noise is nearly symmetric.
@@ -129,44 +127,32 @@ class _Change:
         self._shared = np.zeros((0, len(values)))
         self._refit()
 
-    def grown(self, surely: bool = True) -> _Change:
+    def grown(self, surely: bool) -> _Change:
         """With every probable shape.
 
         If the curve `surely` changed, the first need only be likelier than a change of level.
         """
-        series = self._series
+        series, splits = self._series, at_row(len(self._scale), self._split)
         if not series.axes.each or np.ptp(self.left) < 100 * FLOOR:
             return self
         curve = self._given_x.terms(self._capped(self._curve) - self._sizes[0] * self._after)
         own = series.terms(curve, self._given_x)
         least = min(_PROBABLE, float(log_factor(self._chi(0), 1))) if surely else _PROBABLE
-        while len(self.shapes) < _MOST_SHAPES and self._adds_a_shape(own, least):
+        while len(self.shapes) < _MOST_SHAPES and np.ptp(self.left) >= 100 * FLOOR:
+            scores, noise = self._scores()
+            (shape,) = likeliest_shapes([Scored(scores, own)], series.axes, splits, noise)
+            if shape.log_factor < least:
+                break
+            before = self._design, self._target, self._sizes, self.left
+            shape = shape._replace(terms=[*map(self._centred, shape.terms)], limit=np.inf)
+            self._add(shape.at(series.axes) / self._scale)
+            log_prior = np.log(shape.prior)
+            if log_prior + (shape.log_factor - log_prior) / self._memory(-1) < least:
+                self._design, self._target, self._sizes, self.left = before
+                break
+            self.shapes.append(shape)
             least = _PROBABLE
         return self
-
-    def _adds_a_shape(self, own: list[Array], least: float) -> bool:
-        """The likeliest, if it has these log odds.
-
-        Few rows cannot show their own noise, since a strong change makes up most of it. So their
-        shape is chosen against the other side's noise, and then judged by a likelihood ratio.
-        """
-        if np.ptp(self.left) < 100 * FLOOR:
-            return False
-        (scores, noise), axes, n = self._scores(), self._series.axes, len(self.left)
-        if few := min(self._split, n - self._split) <= _FEW_ROWS:
-            noise = np.minimum(noise, noise[int(2 * self._split < n)])
-        (shape,) = likeliest_shapes([Scored(scores, own)], axes, at_row(n, self._split), noise)
-        if shape.log_factor < least:
-            return False
-        before, log_prior = vars(self).copy(), np.log(shape.prior)
-        shape = shape._replace(terms=[*map(self._centred, shape.terms)], limit=np.inf)
-        self._add(shape.at(axes) / self._scale)
-        factor = log_factor(self._gain(before["left"]), 1) if few else shape.log_factor - log_prior
-        if is_added := bool(log_prior + factor / self._memory(-1) >= least):
-            self.shapes.append(shape)
-        else:
-            self.__dict__.update(before)
-        return is_added
 
     def parts(self, moment: Moment, unit: Array) -> list[list[Part]]:
         """By shape. Shares are mean squares so far. `unit` takes the values to those of y."""
@@ -205,17 +191,6 @@ class _Change:
         self._design = design - np.outer(design @ shared, shared)
         self._target = self._target - (self._target @ shared) * shared
         self._refit()
-
-    def _gain(self, before: Array) -> Array:
-        """Twice the log likelihood ratio of what is left over that, each side with its own noise."""
-        gain = np.zeros(())
-        for old, new in zip(
-            *(np.split(v, [self._split]) for v in (before, self.left)), strict=True
-        ):
-            limit = _WILD * typical(old, self._ties)
-            was, is_now = (np.square(v.clip(-limit, limit)).sum() + FLOOR for v in (old, new))
-            gain = gain + max(len(old) - _SPENT_ROWS, 0) * np.log(was / is_now)
-        return gain
 
     def _centred(self, term: Term) -> Term:
         """Zero at a middling row, so that the level is the change that most rows had."""

@@ -73,7 +73,7 @@ class SequentialScores:
         plain, given_x = self._plain(series)[0], GivenX(series.basis)
         self._means = plain[:, :quiet].mean(axis=1, keepdims=True)
         self._units = np.maximum(plain[:, :quiet].std(axis=1), _LEAST_UNITS)[:, None]
-        of_mean, of_spread = _broad_shapes(model, given_x)
+        of_mean, of_spread = broad_shapes(model, given_x)
         self._shapes = of_mean + of_spread
         self.odds = np.array([_LEVEL, _SPREAD, _SCORES, *(shape.prior for shape in self._shapes)])
         self.of_mean = np.repeat([1, 0, 1, 0], [1, 1, 1 + len(of_mean), len(of_spread)])
@@ -163,7 +163,7 @@ def _whitening(values: Array) -> Array:
     return whitening
 
 
-def _broad_shapes(model: StretchModel, given_x: GivenX) -> tuple[list[Shape], list[Shape]]:
+def broad_shapes(model: StretchModel, given_x: GivenX) -> tuple[list[Shape], list[Shape]]:
     """Of the mean and of the spread, with variance 1: the forms that few rows can show.
 
     Those are a line along each covariate, its own term of the fit, and the whole curve.
