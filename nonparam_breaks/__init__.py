@@ -5,6 +5,7 @@ from nonparam_breaks._estimator import ConditionalMomentBreakDetector
 from nonparam_breaks._many import ManySeriesResult, detect_many
 from nonparam_breaks._monitor.estimator import BreakMonitor
 from nonparam_breaks._results.band import Band
+from nonparam_breaks._results.effect import Effect
 from nonparam_breaks._results.warning import ReliabilityWarning
 from nonparam_breaks._split_tests import (
     BreakTestResult,
@@ -16,13 +17,14 @@ from nonparam_breaks._split_tests import (
     variance_difference,
 )
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Band",
     "BreakMonitor",
     "BreakTestResult",
     "ConditionalMomentBreakDetector",
+    "Effect",
     "JointTestResult",
     "ManySeriesResult",
     "ReliabilityWarning",

@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -14,18 +15,27 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from nonparam_breaks._describe import storage
+from nonparam_breaks._describe.appended import level_at
 from nonparam_breaks._describe.cautions import warn
 from nonparam_breaks._describe.findings import Findings, findings_of
-from nonparam_breaks._describe.frames import output_names, with_segment
+from nonparam_breaks._describe.forecasts import effect_in, level_in
+from nonparam_breaks._describe.frames import output_names, with_columns
 from nonparam_breaks._describe.labelling import AMBIGUOUS, Rows, label_rows, positional_labels
 from nonparam_breaks._describe.stored_index import plain_value
 from nonparam_breaks._describe.summary import summary_of
 from nonparam_breaks._describe.tables import attribution_table, breaks_table, gradual_table
 from nonparam_breaks._fit import run_fit
 from nonparam_breaks._input.columns import as_table, doubts_about_positions, read_response
-from nonparam_breaks._input.parameters import check_detector, check_position
+from nonparam_breaks._input.parameters import (
+    as_names,
+    check_detector,
+    check_parameters,
+    check_position,
+)
+from nonparam_breaks._input.periods import read_periods
 from nonparam_breaks._input.sample import require_finite
 from nonparam_breaks._input.time_index import lone_table, row_labels
+from nonparam_breaks._results.effect import Effect
 from nonparam_breaks._results.report import Summary
 from nonparam_breaks._results.warning import ReliabilityWarning
 from nonparam_breaks._types import Array, Dependence, Moment
@@ -94,6 +104,10 @@ default="epanechnikov"
     nan_policy : {"raise", "omit"}, default="raise"
         What to do with rows that have a missing or infinite value. Positions always
         count the caller's rows.
+    append : {"segment", "level"} or list of them, default="segment"
+        The columns that `transform` adds. ``level`` is how far y stands above its curve at that
+        time, by breaks, drift and the time of year; for later rows it is a forecast. A training
+        row's drift comes from other rows than its own, so that it does not leak y.
     verbose : bool, default=False
         Show a progress bar.
 
@@ -168,6 +182,7 @@ default="epanechnikov"
         covariates: Sequence[str | int] | None = None,
         time: str | int | None = None,
         nan_policy: Literal["raise", "omit"] = "raise",
+        append: str | Sequence[str] = "segment",
         verbose: bool = False,
     ) -> None:
         self.moment = moment
@@ -183,6 +198,7 @@ default="epanechnikov"
         self.covariates = covariates
         self.time = time
         self.nan_policy = nan_policy
+        self.append = append
         self.verbose = verbose
 
     def fit(self, X: Any, y: Any) -> ConditionalMomentBreakDetector:
@@ -230,9 +246,12 @@ default="epanechnikov"
         return self.fit(X, y).labels_.copy()
 
     def fit_transform(self, X: Any, y: Any = None) -> Any:
-        """Fit, and return `X` with one more column, ``segment``."""
-        labels = self.fit_predict(X, y)
-        return with_segment(self, self._table(X), labels)
+        """Fit, and return `X` with the columns that `append` names."""
+        self.fit(X, y)
+        columns = {"segment": self.labels_.copy()}
+        if level := self._findings.level:
+            columns["level"] = level.at(np.arange(len(self.labels_)))
+        return with_columns(self, self._table(X), {k: columns[k] for k in as_names(self.append)})
 
     def predict(self, X: Any) -> Array:
         """Return the segment of each row. With no y, this detects nothing anew.
@@ -245,14 +264,43 @@ default="epanechnikov"
         return self._label(self._rows(self._table(X)))
 
     def transform(self, X: Any) -> Any:
-        """Return `X` with one more column, ``segment``, as given by `predict`."""
-        table = self._table(X)
-        return with_segment(self, table, self._label(self._rows(table)))
+        """Return `X` with the columns that `append` names. Rows are placed as by `predict`."""
+        rows, columns = self._rows(table := self._table(X)), {}
+        check_parameters(append=self.append)
+        for name in as_names(self.append):
+            columns[name] = self._label(rows) if name == "segment" else self._level(rows)
+        return with_columns(self, table, columns)
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
-        """Return the names of the input columns, then ``segment``."""
+        """Return the names of the input columns, then those in `append`."""
         check_is_fitted(self)
-        return output_names(self, input_features)
+        return output_names(self, input_features, as_names(self.append))
+
+    def effect(self, start: Any, stop: Any = None, *, baseline: Any = None) -> Effect:
+        """Return the total by which some rows differ from what earlier rows predict for them.
+
+        The prediction uses the later rows' X, but only the baseline's y. It allows for the curve's
+        error, cycles, a spread that varies with x, and the noise that `dependence` admits.
+
+        Parameters
+        ----------
+        start, stop : int, date or label
+            The rows from `start` to just before `stop`, or else to the end. Each is read as one of
+            `known_breaks` is.
+        baseline : pair of the same, optional
+            The first row of the baseline, and the one after its last; by default all rows before
+            `start`. End it earlier to leave out a period of works.
+
+        Warns
+        -----
+        ReliabilityWarning
+            If the baseline has a break, is short, or does not cover the later values of X.
+        """
+        findings = findings_of(self)
+        periods = read_periods(findings.sample, start, stop, baseline)
+        state = effect_in(findings.sample, periods, findings.alpha, self.dependence)
+        warn(state["cautions"])
+        return Effect(state)
 
     def score(self, X: Any, y: Any) -> float:
         """Return the negative mean squared error of the kernel mean of each row's segment."""
@@ -354,6 +402,13 @@ default="epanechnikov"
             warnings.warn(AMBIGUOUS, ReliabilityWarning, stacklevel=3)
         return labels
 
+    def _level(self, rows: Rows) -> Array:
+        sample, level = self._findings.sample, self._findings.level
+        values, sure = level_at(sample, level or level_in(sample, self.change_points_), rows)
+        if not sure:
+            warnings.warn(AMBIGUOUS, ReliabilityWarning, stacklevel=3)
+        return values
+
     def _segment(self, segment: int) -> int:
         return check_position("segment", segment, len(self._findings.curves), "segments")
 
@@ -387,6 +442,8 @@ def fit_quietly(
     check_detector(parameters := detector.get_params())
     table = None if X is None else as_table(X)
     findings = run_fit(table, y, parameters, lags)
+    if "level" in as_names(detector.append):
+        findings = replace(findings, level=level_in(findings.sample, findings.breaks["position"]))
     validate_data(detector, np.empty((1, 0)) if X is None else table, skip_check_array=True)
     detector._publish(findings)
     return detector

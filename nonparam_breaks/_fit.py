@@ -24,6 +24,7 @@ from nonparam_breaks._input.time_index import in_days
 from nonparam_breaks._prepare.cycles import Clock
 from nonparam_breaks._segment import selection
 from nonparam_breaks._segment.evidence import NO_EVIDENCE, PROFILE_POINTS
+from nonparam_breaks._segment.known_dates import tested_known
 from nonparam_breaks._segment.reading import is_abrupt, jumps
 from nonparam_breaks._segment.records import Advance, Detection, Settings, silent
 from nonparam_breaks._segment.scan import Scan, untested
@@ -34,6 +35,7 @@ from nonparam_breaks._smoothing.interactions import Trees, boosted, has_interact
 from nonparam_breaks._smoothing.kernels import Smoothing
 from nonparam_breaks._smoothing.regimes import Regimes
 from nonparam_breaks._types import Array
+from nonparam_breaks._weigh.jumps import Jump
 
 _AUTO_MIN_LENGTH = {"scan": SHORTEST, "cpfind": 20}
 
@@ -60,7 +62,7 @@ def run_fit(table: Any, y: Any, parameters: dict[str, Any], lags: tuple[int, ...
     scan = Scan(x, y, clock, settings)
 
     def detect(advance: Advance) -> Detection:
-        if len(y) < settings.rows_needed or (known and parameters["max_breaks"] == 0):
+        if len(y) < settings.rows_needed:
             advance(len(y))
             return Detection([], [], np.zeros(min(len(y), PROFILE_POINTS) if known else 1))
         if settings.method == "scan":
@@ -76,15 +78,27 @@ def run_fit(table: Any, y: Any, parameters: dict[str, Any], lags: tuple[int, ...
         regimes = regimes.with_mean_steps(scan.mean_steps(found.breaks))
     found = found._replace(breaks=sorted([*found.breaks, *map(untested, known)]))
     kept = _selected(found, regimes, settings, parameters, elapsed, sample.y_units)
+    known_jumps: dict[int, Jump] = {}
     if known:
-        kept = scan.with_known_tested(kept)
+        if (
+            parameters["max_breaks"] == 0
+        ):  # The search then only finds the known breaks' neighbours.
+            kept = kept._replace(tests=[], profile=np.zeros(min(len(y), PROFILE_POINTS)))
+        kept, known_jumps, nearby = tested_known(scan, kept, found.breaks)
+        doubts += [
+            cautions.step_nearby(sample, rows[at], rows[step]) for at, step in nearby.items()
+        ]
 
     answers: Pending | Settled = unanswered(math.nan if settings.independent else 0.0, 1.0)
     if kept.tests:
         answers = Pending(sample, scan, regimes, kept.breaks, found.breaks, settings.independent)
     edges, places = [0, *(b.position for b, _ in kept.breaks), len(y)], caller_rows(sample)
-    sizes = np.vstack([regimes.sizes(kept.breaks), np.reshape(jumps(scan, kept.breaks), (-1, 2)).T])
     numbers = range(len(kept.breaks))
+    each_jump = [
+        known_jumps.get(location.position) or jumps(scan, kept.breaks, only=k)[0]
+        for k, (location, _) in enumerate(kept.breaks)
+    ]
+    sizes = np.vstack([regimes.sizes(kept.breaks), np.reshape(each_jump, (-1, 2)).T])
     parts = [attribution(sample, scan, kept.breaks, k) for k in numbers]
     along = [leading_covariate(each) for each in parts]
     abrupt = [is_abrupt(scan, kept.breaks, k) for k in numbers]

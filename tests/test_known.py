@@ -1,6 +1,7 @@
 """Breaks at dates that the caller knows."""
 
 import datetime
+import pickle
 
 import numpy as np
 import pandas as pd
@@ -175,3 +176,51 @@ def test_many_series_each_report_the_known_date():
     assert (list(series["significant"]), list(series["n_breaks"])) == ([True, False], [1, 1])
     assert (list(breaks["known"]), list(breaks["known_"])) == (["a", "b"], [True, True])
     assert list(breaks["jump"]) == pytest.approx([3, 0], abs=0.15)
+
+
+@pytest.mark.parametrize("noise", NOISES.values(), ids=NOISES)
+def test_the_pvalue_and_the_jumps_interval_agree(noise):
+    table = at_row_60(noise, 0.8)
+    clear, significant = abs(table["jump"]) > 1.96 * table["jump_se"], table["pvalue"] <= 0.05
+    assert 0 < clear.mean() < 1
+    assert significant[clear].all()
+    assert (table["moment"][significant & ~clear] != "mean").all()
+
+
+def test_a_date_that_is_significant_through_its_spread_alone_says_so():
+    y = np.random.default_rng(0).normal(size=300) * 3 ** after(150, 300)
+    text = " ".join(str(fit(None, y, known_breaks=[150]).summary()).split())
+    assert "significant through the curve's spread alone" in text
+    assert "alone" not in str(fit(*dated_break(), known_breaks=[BREAK]).summary())
+
+
+@pytest.mark.parametrize("form", ["%d/%m/%Y", "%m/%d/%Y"])
+def test_a_date_is_read_as_the_time_column_is(form):
+    X, y = dated_break()
+    X, day = X.assign(day=X.index.strftime(form)), X.index[93].strftime(form)
+    found = fit(X, y, time="day", known_breaks=[day], max_breaks=0)
+    assert list(found.change_points_) == [93]
+    assert pickle.loads(pickle.dumps(found)).effect(day, 120).rows.index[0] == X.index[93]
+
+
+def test_a_year_is_read_as_one_unless_it_could_be_a_position():
+    assert list(fit(*dated_break(), known_breaks=[2021], max_breaks=0).change_points_) == [366]
+    y = pd.Series(np.random.default_rng(0).normal(size=2500), pd.date_range("2015", periods=2500))
+    with pytest.warns(ReliabilityWarning, match="also a year that starts at row 1826"):
+        fit(None, y, known_breaks=[2020], max_breaks=0)
+
+
+@pytest.mark.parametrize("params", [{"max_breaks": 0}, {"min_change": 10}])
+def test_a_break_that_is_not_reported_does_not_hide_a_known_one(params):
+    y = np.random.default_rng(0).normal(size=900) + after(300, 900) - 6 * after(600, 900)
+    (row,) = fit(None, y, known_breaks=[300], **params).breaks_.itertuples()
+    assert row.pvalue < 0.001
+    assert row.jump == pytest.approx(1, abs=0.3)
+
+
+@pytest.mark.parametrize(("known", "words"), [(297, "3 rows before"), (308, "8 rows after")])
+@pytest.mark.parametrize("max_breaks", [0, None])
+def test_a_date_a_few_rows_from_a_large_step_is_pointed_out(known, words, max_breaks):
+    y = np.random.default_rng(0).normal(size=600) + 10 * after(300, 600)
+    with pytest.warns(ReliabilityWarning, match=f"{words} a large step at 300"):
+        fit(None, y, known_breaks=[known], max_breaks=max_breaks)

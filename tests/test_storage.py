@@ -182,6 +182,8 @@ HOMES = {
     "ManySeriesResult": "_many",
     "BreakTestResult": "_split_tests",
     "JointTestResult": "_split_tests",
+    "Effect": "_results.effect",
+    "EffectDisplay": "plots._effect",
     "Band": "_results.band",
     "Summary": "_results.report",
     "ReliabilityWarning": "_results.warning",
@@ -202,7 +204,8 @@ def _close_figures():
 
 
 def heights(display):
-    return np.concatenate([line.get_xydata()[:, 1] for line in display.ax_.lines])
+    axes = [display.ax_, *display.ax_.child_axes]
+    return np.concatenate([line.get_xydata()[:, 1] for ax in axes for line in ax.lines])
 
 
 def test_every_public_class_has_a_home():

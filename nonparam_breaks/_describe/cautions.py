@@ -8,6 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from nonparam_breaks._describe.walks import walk_correlation
+from nonparam_breaks._describe.wording import printed_labels
 from nonparam_breaks._input.sample import Sample
 from nonparam_breaks._results.warning import ReliabilityWarning
 from nonparam_breaks._segment.records import Settings
@@ -46,6 +47,16 @@ def about(
         if rho := walk_correlation(regimes.x, y, residual, edges, regimes.smoothing):
             notes.append(_walk_warning(rho))
     return notes
+
+
+def step_nearby(sample: Sample, known: int, step: int) -> str:
+    named, found = printed_labels(sample.index[[known, step]])
+    rows = f"{abs(step - known)} row{'s' * int(abs(step - known) > 1)}"
+    return (
+        f"The known break at {named} is {rows} {'before' if known < step else 'after'} a large "
+        f"step at {found}, so its jump and p-value may be that step's, or miss it. Check the date; "
+        f"to test the step's own, pass {step} in known_breaks."
+    )
 
 
 def poor_covariates(x: Array, y: Array, sample: Sample) -> list[str]:

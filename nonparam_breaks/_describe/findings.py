@@ -11,6 +11,7 @@ import numpy as np
 from sklearn.exceptions import NotFittedError
 
 from nonparam_breaks._describe.answers import Pending, Settled
+from nonparam_breaks._forecast.level import Level
 from nonparam_breaks._input.sample import Sample
 from nonparam_breaks._input.time_index import in_days
 from nonparam_breaks._smoothing.curves import Curves
@@ -26,7 +27,7 @@ class Findings:
     """`breaks`, `tests` and `attribution` map column names to arrays.
 
     `curves` has one entry a segment. If there are `trees`, the curves take their value as one
-    more column of x.
+    more column of x. There is a `level` only if that column was asked for.
     """
 
     sample: Sample
@@ -44,6 +45,7 @@ class Findings:
     trees: Trees | None
     answers: Pending | Settled
     attribution: dict[str, Array]
+    level: Level | None = None
 
     def segments(self) -> list[tuple[int, int]]:
         return list(pairwise([0, *self.breaks["position"].tolist(), len(self.sample.y)]))

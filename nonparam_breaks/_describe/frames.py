@@ -1,4 +1,4 @@
-"""Append the segment column to X, in the container that scikit-learn is set to return."""
+"""Append columns to X, in the container that scikit-learn is set to return."""
 
 from __future__ import annotations
 
@@ -11,10 +11,8 @@ from sklearn import get_config
 from nonparam_breaks._input.columns import column_labels, is_polars, pandas_frame
 from nonparam_breaks._types import Array
 
-SEGMENT = "segment"
 
-
-def output_names(estimator: Any, input_features: Any) -> Array:
+def output_names(estimator: Any, input_features: Any, added: list[str]) -> Array:
     count, seen = estimator.n_features_in_, getattr(estimator, "feature_names_in_", None)
     names = [f"x{j}" for j in range(count)] if seen is None else list(seen)
     if input_features is not None:
@@ -25,13 +23,14 @@ def output_names(estimator: Any, input_features: Any) -> Array:
                 f"input_features should have length equal to number of features ({count}), "
                 f"got {len(names)}."
             )
-    _refuse_clash(names)
-    return np.array([*names, SEGMENT], dtype=object)
+    _refuse_clash(names, added)
+    return np.array([*names, *added], dtype=object)
 
 
-def with_segment(estimator: Any, table: Any, labels: Array) -> Any:
+def with_columns(estimator: Any, table: Any, columns: dict[str, Array]) -> Any:
     """A frame stays a frame, with its dtypes, if frames are asked for; else an array."""
-    _refuse_clash(column_labels(table))
+    _refuse_clash(column_labels(table), list(columns))
+    as_floats = {name: column.astype(float) for name, column in columns.items()}
     # set_output has no public reader, so this looks for its record, and does without if it is gone.
     own = getattr(estimator, "_sklearn_output_config", {})
     wanted = own.get("transform", get_config()["transform_output"])
@@ -42,18 +41,18 @@ def with_segment(estimator: Any, table: Any, labels: Array) -> Any:
     # Among floats the segment is a float too: scikit-learn wants the array's dtypes.
     if wanted == "pandas" and isinstance(table, pd.DataFrame):
         floats = {dtype.kind for dtype in table.dtypes} == {"f"}
-        return table.assign(**{SEGMENT: labels.astype(float) if floats else labels})
+        return table.assign(**(as_floats if floats else columns))
     if wanted == "polars" and is_polars(table):
         floats = {dtype.is_float() for dtype in table.dtypes} == {True}
-        return table.with_columns(**{SEGMENT: labels.astype(float) if floats else labels})
+        return table.with_columns(**(as_floats if floats else columns))
     if is_polars(table) and any(dtype.is_temporal() for dtype in table.dtypes):
         table = np.array(table.rows(), dtype=object)  # to_numpy would turn dates into numbers.
     if table.shape[1] == 0:
-        return labels[:, None]
+        return np.column_stack([*columns.values()])
     values = table.to_numpy() if hasattr(table, "to_numpy") else table
     if values.dtype.kind != "f":
         values = values.astype(np.float64 if values.dtype.kind in "biu" else object)
-    return np.column_stack([values, labels.astype(values.dtype)])
+    return np.column_stack([values, *(column.astype(values.dtype) for column in columns.values())])
 
 
 def _polars_frame(frame: pd.DataFrame) -> Any:
@@ -67,6 +66,6 @@ def _polars_frame(frame: pd.DataFrame) -> Any:
     return pl.DataFrame({str(name): values(column) for name, column in frame.items()}, strict=False)
 
 
-def _refuse_clash(names: Any) -> None:
-    if SEGMENT in list(names):
-        raise ValueError(f"X already has a column named {SEGMENT!r}. Rename it before fitting.")
+def _refuse_clash(names: Any, added: list[str]) -> None:
+    for name in (name for name in added if name in list(names)):
+        raise ValueError(f"X already has a column named {name!r}. Rename it before fitting.")

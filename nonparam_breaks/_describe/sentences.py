@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from nonparam_breaks._describe.changes import Change, Place, Z
 from nonparam_breaks._describe.findings import Findings
@@ -70,6 +71,19 @@ def _without_dates(findings: Findings) -> str:
 def about_break(time: str, each: list[Change], findings: Findings, k: int) -> list[str]:
     """A paragraph for each curve that changed at the k-th break."""
     said = [_about_change(time, change, findings, k) for change in each]
+    breaks, error = findings.breaks, findings.breaks["jump_se"][k]
+    if (
+        breaks["known"][k]
+        and breaks["pvalue"][k] <= findings.alpha
+        and findings.moment != "variance"
+    ):
+        what = {"mean": "shape", "variance": "spread", "both": "shape or spread"}[
+            breaks["moment"][k]
+        ]
+        if abs(breaks["jump"][k]) < -ndtri(findings.alpha / 2) * error:
+            said[-1] += (
+                f" This date is significant through the curve's {what} alone, not its level."
+            )
     if findings.may_be_drift()[k]:
         said[-1] += " Slow drift would explain these rows about as well as an abrupt break."
     return said

@@ -16,6 +16,7 @@ from nonparam_breaks._describe.attribution import by_position
 from nonparam_breaks._describe.columns import Columns, no_breaks
 from nonparam_breaks._describe.findings import Findings
 from nonparam_breaks._describe.stored_index import plain_index, restored_index
+from nonparam_breaks._forecast.level import Level
 from nonparam_breaks._input.sample import Sample
 from nonparam_breaks._smoothing.curves import Curves, Term
 from nonparam_breaks._smoothing.interactions import Trees
@@ -35,6 +36,7 @@ def to_plain(findings: Findings) -> dict[str, Any]:
             for level, terms, scale, factors in findings.curves
         ],
         "trees": findings.trees and tuple(findings.trees),
+        "level": findings.level and tuple(findings.level),
         "answers": {name: getattr(findings.answers, name) for name in Settled._fields},
     }
 
@@ -62,6 +64,7 @@ def from_plain(state: dict[str, Any]) -> Findings:
         for level, terms, scale, factors in state["curves"]
     ]
     state["trees"] = state["trees"] and Trees(*state["trees"])
+    state["level"] = state.get("level") and Level(*state["level"])
     return Findings(**state)
 
 

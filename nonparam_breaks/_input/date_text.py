@@ -45,6 +45,19 @@ def parse_dates(text: pd.Index) -> pd.DatetimeIndex | None:
     return min(readings, key=_untidiness, default=None)
 
 
+def is_day_first(text: pd.Index, dates: pd.Index | None) -> bool:
+    """Whether labels such as 03/04/2020 were read with the day first, to give these dates."""
+    if not isinstance(dates, pd.DatetimeIndex) or text.inferred_type != "string":
+        return False
+    if not re.match(_YEAR_LAST, text[0].strip()):
+        return False
+    return bool((text.str.extract(r"(\d+)", expand=False).astype(float) != dates.month).any())
+
+
+def month_first(day_first: str) -> str:
+    return re.sub(_YEAR_LAST, r"\2/\1/\3\4", day_first.strip())
+
+
 def without_offsets(text: pd.Index) -> pd.Index:
     """Less any offsets from UTC, which leaves the time by the clock on the wall."""
     return text.str.strip().str.replace(_OFFSET, r"\1", regex=True)

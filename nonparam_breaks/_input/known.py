@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from nonparam_breaks._input.date_text import month_first
 from nonparam_breaks._input.parameters import is_integer
 from nonparam_breaks._input.sample import Sample
 
@@ -29,13 +30,23 @@ def known_rows(sample: Sample, keys: Any, fewest: int) -> tuple[list[int], list[
             raise ValueError(
                 _too_near([named[r] for r in {start, stop} if r in named], count, fewest)
             )
-    doubts = [
-        f"known_breaks has {key!r}, which is read as a position, but is also the label of row "
-        f"{other}. If you meant that row, pass {other}."
-        for row, key in named.items()
-        if is_integer(key) and (other := _label(sample, key)) not in (None, row)
+    each = (doubts_about_integers(sample, key, row, "known_breaks") for row, key in named.items())
+    return rows, [doubt for doubts in each for doubt in doubts]
+
+
+def doubts_about_integers(sample: Sample, key: Any, row: int, parameter: str) -> list[str]:
+    """Where a position is also the label of another row, or a year of the dates."""
+    if not is_integer(key):
+        return []
+    other, what = _label(sample, key), "the label of"
+    if other is None:
+        other, what = _year(sample, key), "a year that starts at"
+    if other in (None, row):
+        return []
+    return [
+        f"{parameter} has {key!r}, which is read as a position, but is also {what} row {other}. If "
+        f"you meant that row, pass {other}."
     ]
-    return rows, doubts
 
 
 def row_of(sample: Sample, key: Any, parameter: str) -> int:
@@ -45,7 +56,10 @@ def row_of(sample: Sample, key: Any, parameter: str) -> int:
         return int(key)
     if (row := _label(sample, key)) is not None:
         return row
-    if times is not None and (time := _time(key, times, parameter)) is not None:
+    if is_integer(key) and (row := _year(sample, key)) is not None:
+        return row
+    text = month_first(key) if sample.day_first and isinstance(key, str) else key
+    if times is not None and (time := _time(text, times, parameter)) is not None:
         if times[0] <= time <= times[-1]:
             return int(np.argmax(times >= time))
     elif not is_integer(key):
@@ -73,6 +87,14 @@ def _label(sample: Sample, key: Any) -> int | None:
         key = tuple(map(_on_level, key, index.levels))
     found = index.get_indexer_for([key])
     return int(min(found)) if len(found) and min(found) >= 0 else None
+
+
+def _year(sample: Sample, key: int) -> int | None:
+    """The first row of this year, if the rows are dated and run into it from an earlier one."""
+    times = sample.times
+    if not isinstance(times, pd.DatetimeIndex) or not times[0].year < key <= times[-1].year:
+        return None
+    return int(np.argmax(times.year >= key))
 
 
 def _on_level(part: Any, level: pd.Index) -> Any:

@@ -42,6 +42,12 @@ def as_share(value: object) -> float | None:
     return float(found[1]) / 100 if found else None
 
 
+def as_names(value: object) -> list[str]:
+    """Of one name or several; none for anything else."""
+    names = list(value) if isinstance(value, list | tuple | np.ndarray) else [value]
+    return [*map(str, names)] if all(isinstance(name, str) for name in names) else []
+
+
 def as_lags(value: Any) -> tuple[int, ...]:
     """A count k means 1 to k."""
     if is_integer(value) and value >= 0:
@@ -90,6 +96,10 @@ _RULES: dict[str, _Rule] = {
     ),
     "direction": _one_of(("both", "up", "down")),
     "adapt": (lambda v: isinstance(v, bool | np.bool_), "True or False"),
+    "append": (
+        lambda v: bool(names := as_names(v)) and len({*names} & {"segment", "level"}) == len(names),
+        "'segment', 'level', or a list of those",
+    ),
     "verbose": (lambda v: isinstance(v, Integral | np.bool_), "True or False"),
     "equal_variance": (lambda v: isinstance(v, bool | np.bool_), "True or False"),
 }

@@ -17,8 +17,9 @@ from nonparam_breaks._input.columns import (
     read_response,
     select_columns,
 )
+from nonparam_breaks._input.date_text import is_day_first
 from nonparam_breaks._input.order import doubts_about_order, require_order
-from nonparam_breaks._input.time_index import as_times, row_labels
+from nonparam_breaks._input.time_index import as_times, decoded_index, row_labels
 from nonparam_breaks._smoothing.ranks import robust_units
 from nonparam_breaks._types import Array
 
@@ -41,6 +42,7 @@ class Sample:
 
     `x_units` and `y_units` hold a centre and a scale, a pair for each column. `categories` has
     the labels of each column of `x` that holds codes. `doubts` are warnings about the input.
+    Dates that came as text may have had the `day_first`.
     """
 
     x: Array
@@ -54,6 +56,7 @@ class Sample:
     categories: dict[int, list[Label]] = field(default_factory=dict)
     time_column: int | None = None
     doubts: list[str] = field(default_factory=list)
+    day_first: bool = False
 
     @cached_property
     def times(self) -> pd.Index | None:
@@ -129,8 +132,10 @@ def read_sample(
     names = [str(labels[j]) if hasattr(table, "columns") else f"x{j}" for j in columns]
     y_units = np.array(_units(values[rows]))
     doubts = doubts_about_order(table, index, columns) if times is None else []
+    text = index if time_column is None else decoded_index(column_at(table, time_column))
+    about_time = time_column, doubts, is_day_first(text, times)
     return Sample(
-        x, values, index, columns, names, y_name, x_units, y_units, categories, time_column, doubts
+        x, values, index, columns, names, y_name, x_units, y_units, categories, *about_time
     )
 
 

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nonparam_breaks._monitor.rows import POSITION, FittedRows, Model, Y
+from nonparam_breaks._monitor.model import Model
+from nonparam_breaks._prepare.fitted_rows import POSITION, Y
 from nonparam_breaks._smoothing.fit import cap_gross_outliers
 from nonparam_breaks._types import Array, Moment
 from nonparam_breaks._weigh.given_x import GivenX
@@ -44,7 +45,7 @@ class Alarm(NamedTuple):
 
 def describe(before: Array, after: Array, model: Model, earlier: Array | None, now: int) -> Alarm:
     """At position `now`. Its `moment` is "both" or the one that changed, whichever is watched."""
-    fitted = FittedRows(np.concatenate([before, after]), model, earlier)
+    fitted = model.fit(np.concatenate([before, after]), earlier)
     series, split = fitted.prepared.series, len(before)
     old, first = StretchModel(series.at(0, split)), max(split - 2 * len(after) - _BEFORE, 0)
     near, split = series.at(first, len(series.y)), split - first

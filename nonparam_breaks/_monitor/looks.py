@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from nonparam_breaks._monitor.rows import FittedRows
+from nonparam_breaks._prepare.fitted_rows import FittedRows
 from nonparam_breaks._segment.records import Break, Location, Settings, silent
 from nonparam_breaks._segment.search import Search
 from nonparam_breaks._segment.stretches import SHORTEST, Stretches

@@ -13,9 +13,10 @@ from nonparam_breaks._describe.wording import printed_labels
 from nonparam_breaks._input.batches import Batch, Reader
 from nonparam_breaks._monitor.alarm import Alarm
 from nonparam_breaks._monitor.coverage import Coverage
-from nonparam_breaks._monitor.rows import DAY, POSITION, Model, X, Y
+from nonparam_breaks._monitor.model import Model
 from nonparam_breaks._monitor.rules import Rules
 from nonparam_breaks._monitor.stream import HISTORY, KEPT_ROWS, UNJUDGED, Marks, Stream
+from nonparam_breaks._prepare.fitted_rows import DAY, POSITION, X, Y
 from nonparam_breaks._types import Array
 
 _QUIET_KEPT = 5

@@ -6,14 +6,13 @@ import numpy as np
 
 from nonparam_breaks._monitor.contrasts import Contrasts, totals
 from nonparam_breaks._monitor.filters import LAGS
-from nonparam_breaks._monitor.rows import FittedRows, Model, X
-from nonparam_breaks._smoothing.ranks import robust_units
+from nonparam_breaks._monitor.model import Model
+from nonparam_breaks._prepare.fitted_rows import FittedRows, X
+from nonparam_breaks._prepare.seen import Seen
 from nonparam_breaks._types import Array
 from nonparam_breaks._weigh.model import StretchModel
 from nonparam_breaks._weigh.sequential import SequentialScores
 
-_SPARSE = 0.02  # The share of the rows, at the ends of x, that is too thin to count as seen.
-_REACH = 0.3  # In robust standard deviations: an x so near to one that was seen counts as seen.
 _CHUNK = 384
 
 
@@ -29,13 +28,7 @@ class Regime:
         self.fitted, prepared, dependence = fitted, fitted.prepared, model.dependence
         stretch = StretchModel(prepared.series, prepared.curves)
         self._scores = scores = SequentialScores(stretch, quiet, dependence)
-        columns = rows[:quiet, X:].T
-        self._edges = [
-            np.add.outer(np.unique(c), [-0.1, 0.1]).ravel()
-            if j in model.coded
-            else _seen_ranges(c, _SPARSE / len(columns))
-            for j, c in enumerate(columns)
-        ]
+        self._seen = Seen(rows[:quiet, X:], model.coded)
         self.trail = rows[seen := self.has_seen(rows)]
         scored = scores(prepared.series.take(seen))
         self._totals = totals(scored, slice(None))
@@ -49,10 +42,7 @@ class Regime:
 
     def has_seen(self, rows: Array) -> Array:
         """Whether it has seen an x like that of each row."""
-        seen = np.ones(len(rows), bool)
-        for j, edges in enumerate(self._edges):
-            seen &= edges.searchsorted(rows[:, X + j]) % 2 == 1
-        return seen
+        return self._seen.by_column(rows[:, X:]).all(axis=0)
 
     def advance(self, rows: Array) -> Array:
         """Add rows to the trail, and return the statistic at each."""
@@ -89,13 +79,3 @@ class Regime:
         first = self._totals.shape[1] - ago
         times = np.arange(first, first + min(count, ago))
         return self._contrasts.terms(self._contrasts.chi(self._totals, times))
-
-
-def _seen_ranges(column: Array, share: float) -> Array:
-    """The ends, in order, of the ranges near these values, but for the outermost `share`."""
-    outer, scale = int(share / 2 * len(column)), robust_units(column)[1]
-    values = np.sort(column)[outer : len(column) - outer]
-    reach = _REACH * scale if np.ptp(column) else 1e-9 * abs(column[0]) + 1e-100
-    gaps = np.flatnonzero(np.diff(values) > 2 * reach)
-    ends = values[[np.append(0, gaps + 1), np.append(gaps, -1)],]
-    return (ends + np.array([[-reach], [reach]])).T.ravel()

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from nonparam_breaks._monitor.alarm import Alarm, usual_size
-from nonparam_breaks._monitor.rows import DAY, Model
+from nonparam_breaks._monitor.model import Model
+from nonparam_breaks._prepare.fitted_rows import DAY
 from nonparam_breaks._types import Array
 
 

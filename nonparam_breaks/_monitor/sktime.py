@@ -16,7 +16,7 @@ from nonparam_breaks._input.columns import doubts_about_positions
 from nonparam_breaks._input.response_column import parted
 from nonparam_breaks._input.time_index import row_labels
 from nonparam_breaks._monitor.estimator import BreakMonitor
-from nonparam_breaks._monitor.rows import POSITION
+from nonparam_breaks._prepare.fitted_rows import POSITION
 from nonparam_breaks._sktime_base import Adapter, as_covariates, points, warn_of_a_response
 from nonparam_breaks._types import Array
 

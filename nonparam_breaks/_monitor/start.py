@@ -12,10 +12,11 @@ from nonparam_breaks._input.batches import Reader
 from nonparam_breaks._input.parameters import as_days, as_share
 from nonparam_breaks._input.sample import Sample, read_sample
 from nonparam_breaks._input.time_index import in_days
+from nonparam_breaks._monitor.model import Model
 from nonparam_breaks._monitor.record import Record
-from nonparam_breaks._monitor.rows import Model, X
 from nonparam_breaks._monitor.rules import Rules
 from nonparam_breaks._monitor.stream import HISTORY, LEARNED_ROWS, Marks, Stream
+from nonparam_breaks._prepare.fitted_rows import X
 
 _ROWS_A_COVARIATE = 10
 

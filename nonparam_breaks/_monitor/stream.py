@@ -15,8 +15,8 @@ from nonparam_breaks._monitor import looks
 from nonparam_breaks._monitor.alarm import Alarm, describe
 from nonparam_breaks._monitor.filters import oldest_age
 from nonparam_breaks._monitor.regime import Regime
-from nonparam_breaks._monitor.rows import POSITION, FittedRows
 from nonparam_breaks._monitor.rules import Rules
+from nonparam_breaks._prepare.fitted_rows import POSITION, FittedRows
 from nonparam_breaks._segment.stretches import SHORTEST
 from nonparam_breaks._types import Array
 
@@ -97,7 +97,7 @@ class Stream:
     def learn_history(self) -> None:
         """From the last segment of the rows so far."""
         marks, rows, model = self.marks, self.rows[-LEARNED_ROWS:], self.rules.model
-        fitted = FittedRows(rows, model)
+        fitted = model.fit(rows)
         for last, _ in looks.breaks_in(fitted, _HISTORY_LEVEL, model.dependence)[-1:]:
             marks.regime = marks.rows - max(len(rows) - last.position - last.duration // 2, 1)
             marks.borrows = fitted.has_cycles
@@ -167,7 +167,7 @@ class Stream:
             self.rows[-min(self._length, LEARNED_ROWS) :],
             self.rules.model,
         )
-        fitted, marks.looked = FittedRows(rows, model, self._earlier(marks.rows)), marks.rows
+        fitted, marks.looked = model.fit(rows, self._earlier(marks.rows)), marks.rows
         alpha = looks.level(self._length, self.rules.run_rows(self.rows[-LEARNED_ROWS:]))
         if breaks := looks.breaks_in(fitted, alpha, model.dependence, model.dependence == "auto"):
             start, found, stop = looks.surest(breaks, len(rows))
@@ -241,7 +241,7 @@ class Stream:
         """Build the regime as it was last fitted, and carry it through any rows since."""
         count, model = self.marks.learned, self.rules.model
         rows, quiet = self._modelled(count)
-        fitted = fitted or FittedRows(rows, model, self._earlier(count))
+        fitted = fitted or model.fit(rows, self._earlier(count))
         self._regime = regime = Regime(rows, quiet, fitted, model)
         self._threshold = self.rules.run_rows(self._up_to(count))
         later = self.rows[len(self.rows) - (self.marks.rows - count) :]

@@ -77,10 +77,11 @@ def phase_cycles(residual: Array, clock: Clock) -> list[Cycle]:
 
 def year_at(sizes: Array, days: Array | None) -> Array | float:
     """The yearly cycle that `seasons` found."""
-    return np.tensordot(sizes, _waves(days), 2) if days is not None and sizes.any() else 0.0
+    return np.tensordot(sizes, waves(days), 2) if days is not None and sizes.any() else 0.0
 
 
-def _waves(days: Array) -> Array:
+def waves(days: Array) -> Array:
+    """The cosine and the sine of each harmonic of the year."""
     angles = np.outer(2 * np.pi / _YEAR * np.arange(1, _HARMONICS + 1), days)
     return np.stack([np.cos(angles), np.sin(angles)], axis=1)
 
@@ -94,7 +95,7 @@ def seasons(residual: Array, clock: Clock, centre: Array, x: Array) -> Array:
         return none
     edges = np.arange(min(n, 1024) + 1) * n // min(n, 1024)
     regressors = [centre, *(x.T if x.shape[1] <= 10 else [])]
-    table = np.vstack([without_outliers(residual, 4), *_waves(days), *regressors])
+    table = np.vstack([without_outliers(residual, 4), *waves(days), *regressors])
     values, *terms = np.add.reduceat(table, edges[:-1], axis=1) / np.diff(edges)
     if len(values) < 4 * len(terms):
         return none

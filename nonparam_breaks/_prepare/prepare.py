@@ -33,10 +33,13 @@ class Prepared(NamedTuple):
     derived: Derived = Derived([])
     year: Array = np.zeros(0)
 
+    def covariates(self, x: Array, clock: Clock) -> Array:
+        """The columns of x that varied, and those derived from them."""
+        return self.derived.at(x[:, [j for j in self.names if isinstance(j, int)]], clock)
+
     def over(self, x: Array, y: Array, clock: Clock) -> Series:
         """Other rows, with the same basis and axes. Those must include no lag."""
-        x = self.derived.at(x[:, [j for j in self.names if isinstance(j, int)]], clock)
-        _, basis, axes, fitted = self.series
+        x, (_, basis, axes, fitted) = self.covariates(x, clock), self.series
         return Series(y - year_at(self.year, clock.days), basis.over(x), axes.over(x), fitted)
 
 

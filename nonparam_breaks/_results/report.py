@@ -41,6 +41,8 @@ class Summary:
                 text, width, subsequent_indent=" " * indent, break_on_hyphens=False
             )
 
+        if not self._facts:  # A paragraph alone.
+            return "\n".join(wrapped(each, 0) for each in (self._verdict, *self._cautions))
         lines = [self._verdict, "=" * width]
         lines += [wrapped(f"{name + ':':<20}{value}", 20) for name, value in self._facts.items()]
         for (title, _, sentences), table in zip(self._sections, tables, strict=True):
@@ -54,6 +56,7 @@ class Summary:
             for name, value in self._facts.items()
         )
         parts = [f"<h4>{escape(self._verdict)}</h4><table>{facts}</table>"]
+        parts = parts if facts else [f"<p>{escape(self._verdict)}</p>"]
         for title, table, sentences in self._sections:
             parts.append(f"<h5>{title}</h5>")
             parts += [] if table is None else [table.to_html(index=False, border=0)]

@@ -1,4 +1,4 @@
-"""Breaks that the caller names: the search between them, and the test of each."""
+"""Breaks that the caller names: the search between them, and their overall test."""
 
 from __future__ import annotations
 
@@ -7,11 +7,9 @@ from itertools import pairwise
 
 from nonparam_breaks._segment.evidence import NO_EVIDENCE, Evidence
 from nonparam_breaks._segment.profile import Miss
-from nonparam_breaks._segment.records import Advance, Break, Location, Tested
+from nonparam_breaks._segment.records import Advance, Break, Tested
 from nonparam_breaks._segment.search import Found, Search
-from nonparam_breaks._segment.stretches import Span, Stretches
-from nonparam_breaks._types import Moment
-from nonparam_breaks._weigh.calibration import Question
+from nonparam_breaks._segment.stretches import Stretches
 
 
 def search_between(stretches: Stretches, known: list[int], advance: Advance) -> Found:
@@ -30,21 +28,6 @@ def search_between(stretches: Stretches, known: list[int], advance: Advance) -> 
         )
         found.misses.extend(Miss(start + at, logs, _shared(e, share)) for at, logs, e in misses)
     return found._replace(tests=[Tested(0, stretches.n, "search", surest), *found.tests])
-
-
-def tested_at(stretches: Stretches, row: int, span: Span) -> Break:
-    """A known break between its neighbours. Unless it is significant, it is a step in the mean."""
-    (start, stop), asked = span, stretches.settings
-    moment: Moment = "mean" if asked.moment == "both" else asked.moment
-    evidence, width = NO_EVIDENCE, 1
-    if min(row - start, stop - row) >= stretches.gap and (weighed := stretches.weighed(*span)):
-        change = weighed.odds.at(row - start, asked.dependence == "auto").shifted(start)
-        question: Question = "known amid wander" if asked.dependence == "auto" else "known"
-        evidence = stretches.evidence(question, change.evidence, stop - start, 1)
-        if evidence.pvalue <= asked.alpha:
-            moment = stretches.located(change, span, ((start, row), (row, stop))).moment
-            width = change.width
-    return Break(Location(row, row, row, moment, width, known=True), evidence)
 
 
 def overall(tests: list[Tested]) -> Evidence:

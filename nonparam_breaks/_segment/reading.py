@@ -77,8 +77,8 @@ def parts_of(scan: Scan, breaks: list[Break], number: int) -> list[Part]:
 def is_abrupt(scan: Scan, breaks: list[Break], number: int) -> bool:
     """Whether, between its neighbours, a break is significant even against faint wander."""
     (location, evidence), stretches = breaks[number], _with_wander(scan)
-    if scan.allows_wander and evidence.pvalue < _PLAIN:
-        return True
+    if scan.allows_wander and (location.known or evidence.pvalue < _PLAIN):
+        return evidence.pvalue <= _ABRUPT_LEVEL
     _, ((start, _), (_, stop)), row, _ = _beside(scan, breaks, number)
     if not start < row < stop or (weighed := stretches.weighed(start, stop)) is None:
         return False

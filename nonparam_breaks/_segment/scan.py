@@ -10,15 +10,14 @@ import numpy as np
 from nonparam_breaks._prepare.cycles import Clock
 from nonparam_breaks._prepare.prepare import Prepared, prepare
 from nonparam_breaks._segment.evidence import NO_EVIDENCE
-from nonparam_breaks._segment.known import overall, search_between, tested_at
-from nonparam_breaks._segment.profile import evidence_profile, with_peaks
+from nonparam_breaks._segment.known import search_between
+from nonparam_breaks._segment.profile import evidence_profile
 from nonparam_breaks._segment.records import (
     Advance,
     Break,
     Detection,
     Location,
     Settings,
-    Tested,
     silent,
 )
 from nonparam_breaks._segment.rows import on_all_rows
@@ -83,21 +82,6 @@ class Scan:
         if len(rows) == n:
             return detection
         return on_all_rows(detection, rows, n, self.searched.gap, midway=False)
-
-    def with_known_tested(self, found: Detection) -> Detection:
-        """Test each known break between its final neighbours, and all the breaks together."""
-        breaks, tests, n = list(found.breaks), [], len(self.y)
-        edges, spans = [0, *(each.location.position for each in breaks), n], self.spans(breaks)
-        for k, (location, _) in enumerate(breaks):
-            if location.known:
-                row = int(self.prepared.rows.searchsorted(location.position))
-                place, evidence = tested_at(self.searched, row, (spans[k][0], spans[k + 1][1]))
-                breaks[k] = Break(
-                    location._replace(moment=place.moment, duration=place.duration), evidence
-                )
-                tests.append(Tested(edges[k], edges[k + 2], "known", evidence))
-        tests = [Tested(0, n, "overall", overall(tests + found.tests[:1])), *tests, *found.tests]
-        return Detection(breaks, tests, with_peaks(found.profile, breaks, n))
 
     def spans(self, breaks: list[Break]) -> list[Span]:
         """The segments among the prepared rows, less the rows of any ramp."""

@@ -33,18 +33,19 @@ class Family:
         powers = _BAND_RATIO ** np.arange(np.log(n) / np.log(_BAND_RATIO) + 1)
         self._edges = np.unique(np.ceil(n / powers).astype(np.intp)) - 1
         self.counts = np.diff(self._edges)
-        middles = frequency(np.sqrt((self._edges[:-1] + 1) * self._edges[1:]), n)
+        self.middles = middles = frequency(np.sqrt((self._edges[:-1] + 1) * self._edges[1:]), n)
         even = (self.counts == 1) & (self._edges[1:] % 2 == 0) & (self._edges[1:] < n / 2)
         table = {0.0: 1.0} if dependence == "none" else _AUTOREGRESSIONS
         rho = np.array(list(table))[:, None]
         short = (1 - rho) ** 2 + rho * middles**2
-        slow, wanders, slow_prior = _slow_parts(middles, even, block, dependence)
+        slow, wanders, slow_prior, is_line = _slow_parts(middles, even, block, dependence)
         precision = (short[:, None] / (1 + slow)).reshape(-1, len(middles))
         # Scaled to innovations of unit variance, all members have the same determinant.
         volume = np.add.outer(np.log(short) @ self.counts, -np.log1p(slow) @ self.counts)
         self.precision = precision * np.exp(volume.reshape(-1, 1) / (1 - n))
         self._slow_share = wanders[:, None] * slow / (1 + slow)
         self.wanders = np.tile(wanders, len(short))
+        self.is_line = np.tile(is_line, len(short))
         prior = np.outer(list(table.values()), slow_prior).ravel()
         prior[0] = 0
         for members, odds in ((self.wanders, 1.0), (~self.wanders, _SHORT_ODDS)):
@@ -101,8 +102,8 @@ def log_sum(logs: Array, axis: int | None = None) -> Array:
 
 def _slow_parts(
     omega: Array, even: Array, block: int, dependence: Dependence
-) -> tuple[Array, Array, Array]:
-    """Spectra a (ω² + c²)^-d, zero first; whether each outlasts short memory; and their prior.
+) -> tuple[Array, Array, Array, Array]:
+    """Spectra a (ω² + c²)^-d, zero first; whether each is wander; their prior; which are lines.
 
     With no corner c, d = 1/2 is long memory, 1 is a random walk and 2 a smooth trend.
     A corner makes the movement die away after about 1 / c values.
@@ -116,6 +117,7 @@ def _slow_parts(
     # A straight line has no power in the even cosines.
     shapes.append(((omega / omega[0]) ** -4 * ~even, True, _LINE_WEIGHT))
     parts, wanders, prior = [np.zeros((1, len(omega)))], [False], [0.0]
+    is_line = [False]
     for shape, lasting, weight in shapes if dependence != "none" else []:
         if dependence == "auto" or not lasting:
             steps = np.arange(
@@ -124,5 +126,6 @@ def _slow_parts(
             parts.append(np.outer(_WEAKEST * _SIZE_RATIO**steps, shape))
             wanders += [lasting] * len(steps)
             prior += [weight] * len(steps)
+            is_line += [shape is shapes[-1][0]] * len(steps)
     prior[0] = sum(prior) or 1.0
-    return np.concatenate(parts), np.array(wanders), np.array(prior)
+    return np.concatenate(parts), np.array(wanders), np.array(prior), np.array(is_line)

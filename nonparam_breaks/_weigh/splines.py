@@ -129,7 +129,7 @@ class Smoother:
     def __init__(self, basis: Basis) -> None:
         self._basis, self._sizes = basis, np.diff(basis.starts)
         self._penalties = np.full(len(self._sizes), 100.0)
-        self.freedom, self.covariance = 0.0, np.zeros_like(basis.roughness)
+        self.freedom, self.penalty = 0.0, np.zeros_like(basis.roughness)
 
     def solve(self, design: Any, values: Array) -> Array:
         """The penalties follow the updates of Fellner and Schall (Wood and Fasiolo, 2017)."""
@@ -142,7 +142,7 @@ class Smoother:
         )
         for _ in range(2):
             penalty = unit * self._penalties.repeat(self._sizes)[:, None] * self._basis.roughness
-            self.covariance = inverse = np.linalg.inv(ridged + penalty)
+            self.penalty, inverse = penalty, np.linalg.inv(ridged + penalty)
             coefficients = inverse @ cross
             self.freedom = float((inverse * normal).sum())
             left = total - 2 * coefficients @ cross + coefficients @ normal @ coefficients

@@ -13,9 +13,9 @@ from nonparam_breaks._describe.wording import printed_labels
 from nonparam_breaks._input.time_index import as_times
 from nonparam_breaks._monitor.coverage import LATEST
 from nonparam_breaks._monitor.record import Record
-from nonparam_breaks._monitor.rows import POSITION, Y
 from nonparam_breaks._monitor.stream import LEARNING, UNJUDGED
 from nonparam_breaks._monitor.summary import state
+from nonparam_breaks._prepare.fitted_rows import POSITION, Y
 from nonparam_breaks._smoothing.fit import cap_gross_outliers
 from nonparam_breaks.plots._display import BREAK_COLOUR, DATA_COLOUR, plain, say, set_title
 from nonparam_breaks.plots._former_states import plain_record

@@ -92,6 +92,13 @@ def objects():
         found["summary, of a monitor"] = monitor.summary()
         found["display, of a monitor"] = monitor.plot()
         found["adapter, of a monitor"] = package.BreakMonitor().to_sktime("y").fit(data[:120])
+    if RELEASE >= (0, 4):
+        found["effect"] = detector.effect(BREAK, baseline=(0, 130))
+        found["summary, of an effect"] = found["effect"].summary()
+        found["display, of an effect"] = found["effect"].plot()
+        found["detector, with a level"] = Detector(append="level").fit(X, y)
+        quiet = package.BreakMonitor(adapt=False, direction="down").fit(X[:120], y[:120])
+        found["monitor, kept quiet"] = quiet.partial_fit(X[120:], y[120:])
     return found
 
 
@@ -105,6 +112,8 @@ def answers(thing):
     if isinstance(thing, tuple):
         names = getattr(thing, "_fields", map(str, range(len(thing))))
         return dict(zip(names, map(answers, thing), strict=True))
+    if hasattr(thing, "total_low"):
+        return {"rows": answers(thing.rows), "interval": [thing.total_low, thing.total_high]}
     if hasattr(thing, "ax_"):
         return {"legend": sorted({*thing.ax_.get_legend_handles_labels()[1]})}
     if hasattr(thing, "_repr_html_") and not hasattr(thing, "get_params"):
@@ -121,12 +130,24 @@ def texts(column):
 def estimator_answers(estimator):
     found = {name: repr(value) for name, value in estimator.get_params().items()}
     found.pop("estimator", None)
-    for name in ("breaks_", "tests_", "labels_", "pvalue_", "alarms_", "evidence_", "estimator_"):
+    for name in (
+        "breaks_",
+        "tests_",
+        "labels_",
+        "pvalue_",
+        "alarms_",
+        "evidence_",
+        "estimator_",
+        "attribution_",
+        "status_",
+    ):
         if hasattr(estimator, name):
             found[name] = answers(getattr(estimator, name))
     if hasattr(estimator, "breaks_"):
         X = hourly_rows()[["a", "b"]][:20]
         found["mean"] = answers(estimator.conditional_mean(X))
+        if getattr(estimator, "append", None) == "level":
+            found["level"] = answers(estimator.transform(hourly_rows()[["a", "b"]].shift(100, "h")))
         found["variance"] = answers(estimator.conditional_variance(X))
     return found
 

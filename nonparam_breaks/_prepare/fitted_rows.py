@@ -1,15 +1,15 @@
-"""The rows that a monitor remembers, as the detector's model takes them."""
+"""The model of some rows, in their own units, which also reads any others like them."""
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from nonparam_breaks._prepare.cycles import Clock, Cycle, year_at
 from nonparam_breaks._prepare.prepare import Prepared, prepare
 from nonparam_breaks._smoothing.ranks import robust_units
-from nonparam_breaks._types import Array, Dependence, Moment
+from nonparam_breaks._types import Array, Dependence
 from nonparam_breaks._weigh.series import Series
 
 # The columns of a table of rows. The covariates follow.
@@ -18,37 +18,32 @@ _FAR = 1e9  # Standardised values stop here, so that running totals keep their p
 _ROUNDING = 1e-9  # Of a constant y, the least share by which it can move.
 
 
-class Model(NamedTuple):
-    """`coded` are the covariates that are categories."""
-
-    moment: Moment
-    dependence: Dependence
-    coded: list[int]
-
-
 class FittedRows:
     """A table of rows, `prepared` for the scan. `unit` is that of their y.
 
-    Rows too few to show their cycles take those of an `earlier` table.
+    The `coded` covariates are categories. Rows too few to show their cycles take those of an
+    `earlier` table.
     """
 
-    def __init__(self, rows: Array, model: Model, earlier: Array | None = None) -> None:
-        self._ranks = {j: _ranks(rows[:, X + j], rows[:, Y]) for j in model.coded}
+    def __init__(
+        self, rows: Array, coded: list[int], dependence: Dependence, earlier: Array | None = None
+    ) -> None:
+        self._ranks = {j: _ranks(rows[:, X + j], rows[:, Y]) for j in coded}
         self._x_units = np.reshape([robust_units(c) for c in self._ranked(rows).T], (-1, 2)).T
         self._centre, self.unit = robust_units(rows[:, Y])
         if not np.ptp(rows[:, Y]):
             self.unit = _ROUNDING * abs(self._centre) + 1e-100
         self._cycles, self._year = list[Cycle](), np.zeros(0)
         if earlier is not None:
-            lender = FittedRows(earlier, model)
+            lender = FittedRows(earlier, coded, dependence)
             self._cycles = lender.prepared.derived.cycles
             self._year = lender.prepared.year * lender.unit
-        self._columns, coded = rows.shape[1] - X, tuple(model.coded)
+        self._columns = rows.shape[1] - X
         # A cycle times a seasonal covariate can mimic a change in the latest rows, and so hide it.
         self.prepared: Prepared = prepare(
             *self._standardised(rows),
-            model.dependence,
-            categories=coded,
+            dependence,
+            categories=tuple(coded),
             as_given=True,
             interacting=self._columns,
         )
@@ -62,15 +57,23 @@ class FittedRows:
         """Any rows, on the same basis and axes."""
         return self.prepared.over(*self._standardised(rows))
 
+    def covariates(self, rows: Array) -> Array:
+        """Standardised, with those that are derived, as the basis takes them."""
+        x, _, clock = self._standardised(rows)
+        return self.prepared.covariates(x, clock)
+
+    def is_category(self, j: int) -> bool:
+        """For a column of those covariates."""
+        return j < len(self.prepared.names) and self.prepared.names[j] in self._ranks
+
     def column(self, axis: int) -> int | str:
         """The covariate that an axis stands for, or else a description."""
         name = self.prepared.names[axis]
         return "the cycle" if name == self._columns else name
 
     def _standardised(self, rows: Array) -> tuple[Array, Array, Clock]:
-        days = None if np.isnan(rows[0, DAY]) else rows[:, DAY]
-        clock, x = Clock(rows[:, POSITION].astype(np.intp), days), self._ranked(rows)
-        x, y = _in_units(x, self._x_units), rows[:, Y] - year_at(self._year, days)
+        clock, x = clock_of(rows), self._ranked(rows)
+        x, y = _in_units(x, self._x_units), rows[:, Y] - year_at(self._year, clock.days)
         if self._cycles:
             x = np.column_stack([x, sum(cycle.at(clock) for cycle in self._cycles)])
         return x, _in_units(y, (self._centre, self.unit)), clock
@@ -80,6 +83,12 @@ class FittedRows:
         for j, ranks in self._ranks.items():
             x[:, j] = ranks.take(x[:, j].astype(np.intp), mode="clip")
         return x
+
+
+def clock_of(rows: Array) -> Clock:
+    return Clock(
+        rows[:, POSITION].astype(np.intp), None if np.isnan(rows[0, DAY]) else rows[:, DAY]
+    )
 
 
 def _in_units(values: Array, units: Any) -> Array:

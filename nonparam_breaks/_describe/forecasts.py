@@ -1,0 +1,132 @@
+"""Effects and levels, in the caller's rows and units."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtrit
+
+from nonparam_breaks._describe.cautions import poor_covariates
+from nonparam_breaks._describe.stored_index import plain_index
+from nonparam_breaks._describe.wording import listed, printed_labels
+from nonparam_breaks._forecast.counterfactual import counterfactual
+from nonparam_breaks._forecast.level import Level, level_of
+from nonparam_breaks._input.periods import Periods
+from nonparam_breaks._input.sample import Sample
+from nonparam_breaks._input.time_index import in_days
+from nonparam_breaks._prepare.fitted_rows import DAY, POSITION, FittedRows, X, Y
+from nonparam_breaks._prepare.seen import Seen
+from nonparam_breaks._segment.records import Settings, silent
+from nonparam_breaks._segment.search import Search
+from nonparam_breaks._segment.stretches import SHORTEST, Stretches
+from nonparam_breaks._types import Array, Dependence
+
+_SHORT_BASELINE = 24  # Rows: fewer cannot show how the series usually moves.
+_LONG_PERIOD = 2  # Times the baseline.
+_BREAK_LEVEL = 0.01
+_UNSEEN_SHARE = 0.2
+_SHOWN_ROWS = 60  # Of the baseline at least, in the picture.
+
+
+def level_in(sample: Sample, breaks: Array) -> Level:
+    rows = _table(sample)
+    return level_of(FittedRows(rows, list(sample.categories), "auto"), rows, breaks)
+
+
+def effect_in(
+    sample: Sample, periods: Periods, alpha: float, dependence: Dependence
+) -> dict[str, Any]:
+    """The state of an `Effect`."""
+    (first, end), (start, stop), rows = periods.baseline, periods.event, _table(sample)
+    baseline, later = (rows[slice(*rows[:, POSITION].searchsorted(span))] for span in periods[:2])
+    fitted = FittedRows(baseline, list(sample.categories), dependence)
+    found = counterfactual(fitted, baseline, later, _ahead(baseline, later), dependence)
+    total, at = found.totals[-1], later[:, POSITION].astype(np.intp) - start
+    expected, margin, differences = np.full((3, stop - start), np.nan)
+    differences[at], expected[at] = found.differences, later[:, Y] - found.differences
+    margin[at] = stdtrit(total.freedom, 1 - alpha / 2) * found.errors
+    cumulative = np.nancumsum(differences)
+    band = np.transpose([each.interval(alpha) for each in found.totals])
+    shown = max(end - max(stop - end, _SHOWN_ROWS), first)
+    labels = printed_labels(sample.index[[first, end - 1]])
+    prefix = "row " * sample.index.equals(pd.RangeIndex(len(sample.y)))
+    return {
+        "total": (float(cumulative[-1]), *band[:, -1].tolist()),
+        "pvalue": total.pvalue,
+        "observed": float(later[:, Y].sum()),
+        "count": len(later),
+        "alpha": alpha,
+        "rows": {
+            "observed": sample.y[start:stop].copy(),
+            "expected": expected,
+            "low": expected - margin,
+            "high": expected + margin,
+            "cumulative": cumulative,
+        },
+        "index": plain_index(sample.index[start:stop]),
+        "band": (ends := at[found.ends - 1], *(band - cumulative[ends])),
+        "earlier": {
+            "index": plain_index(sample.index[shown:start]),
+            "y": sample.y[shown:start].copy(),
+        },
+        "first_shown": shown,
+        "left_out": start - end,
+        "name": sample.y_name,
+        "prefix": prefix,
+        "baseline": prefix + " to ".join(labels),
+        "cautions": periods.doubts + _cautions(sample, fitted, baseline, later, dependence),
+    }
+
+
+def _table(sample: Sample) -> Array:
+    """Of the complete rows. Categories are coded as they come, so that no later y orders them."""
+    at, days = sample.complete_rows(), in_days(sample.times, local=True)
+    rows = np.empty((len(at), X + sample.x.shape[1]))
+    rows[:, POSITION], rows[:, DAY] = at, np.nan if days is None else days[at]
+    rows[:, Y], rows[:, X:] = sample.y[at], sample.x[at]
+    for j in sample.categories:
+        rows[:, X + j] = pd.factorize(rows[:, X + j])[0]
+    return rows
+
+
+def _ahead(baseline: Array, later: Array) -> Array:
+    """In rows of the baseline, less one. A gap in the dates counts as the rows that it would hold."""
+    ahead = later[:, POSITION] - baseline[-1, POSITION]
+    if (span := np.ptp(baseline[:, DAY])) > 0:
+        by_time = (later[:, DAY] - baseline[-1, DAY]) * (len(baseline) - 1) / span
+        ahead += np.maximum.accumulate(np.maximum(by_time - ahead, 0))
+    return ahead.astype(np.intp) - 1
+
+
+def _cautions(
+    sample: Sample, fitted: FittedRows, baseline: Array, later: Array, dependence: Dependence
+) -> list[str]:
+    n, prepared = len(baseline), fitted.prepared
+    first, last = baseline[[0, -1], POSITION].astype(int)
+    cautions = poor_covariates(*sample.standardised(first, last + 1), sample)
+    if n < _SHORT_BASELINE or len(later) > _LONG_PERIOD * n:
+        cautions.append(
+            f"The baseline is too short, at {n} rows for {len(later)} later ones, to show how "
+            f"{sample.y_name} usually moves, so the interval may be too narrow. Use a longer "
+            "baseline, or a shorter period."
+        )
+    settings = Settings("scan", "both", _BREAK_LEVEL, SHORTEST, dependence)
+    for location, _ in (
+        Search(Stretches(prepared.series, settings, prepared.curves)).run(silent).breaks[-1:]
+    ):
+        (when,) = printed_labels(sample.index[[row := int(baseline[location.position, POSITION])]])
+        cautions.append(
+            f"The baseline has a break at {when}, so it mixes two relations, and the effect may be "
+            f"wrong or its interval too wide. Start it there, with baseline=({row}, {last + 1})."
+        )
+    unseen = ~Seen(baseline[:, X:], list(sample.categories)).by_column(later[:, X:])
+    if (share := unseen.any(axis=0).mean()) > _UNSEEN_SHARE:
+        names = np.take(sample.x_names, np.flatnonzero(unseen.mean(axis=1) > share / 4)).tolist()
+        cautions.append(
+            f"The baseline does not cover the values of {listed(names) or 'X'} in {share:.0%} of "
+            "the later rows. The curve is carried on there in a straight line, which may be wrong. "
+            "Use a baseline that covers them, or leave that covariate out."
+        )
+    return cautions

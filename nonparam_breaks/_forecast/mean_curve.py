@@ -1,0 +1,122 @@
+"""The mean of y given x and the time of year, with its error, allowing for the noise.
+
+A total needs the mean, so the model's robust centre is refitted by generalised least squares.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.fft import dct
+
+from nonparam_breaks._forecast.noise import Noise
+from nonparam_breaks._prepare.cycles import waves
+from nonparam_breaks._prepare.fitted_rows import DAY, FittedRows, clock_of
+from nonparam_breaks._smoothing.fit import cap_gross_outliers
+from nonparam_breaks._types import Array, Dependence
+from nonparam_breaks._weigh.robust import FLOOR
+from nonparam_breaks._weigh.splines import Smoother
+
+_REFITTED_ROWS = 8192  # The latest. Where earlier rows alone have an x, the centre stands.
+_MOST_PHASES = 200  # The errors of more phases than this average out.
+_LEAST_SPREAD = 0.3  # Of the usual one. A robust spread misses the rare errors where y is steady.
+_CENTRE_ERROR = 3.0  # The prior sd of the mean about the centre, in sd of the noise.
+_PASSES = 2
+_CHUNK = 16_384
+
+
+class MeanCurve:
+    """Of a table of `rows`, in the units in which they were `fitted`.
+
+    `errors` are the latest residuals over their spread, and `design` their regressors, scaled
+    alike. `covariance` is that of the coefficients, and `leverage` that of each cosine.
+    """
+
+    def __init__(self, fitted: FittedRows, rows: Array, dependence: Dependence) -> None:
+        self._fitted, prepared = fitted, fitted.prepared
+        self._cycles = [c for c in prepared.derived.cycles if len(c.levels) <= _MOST_PHASES]
+        self._usual = np.sqrt(np.square(prepared.curves.at(prepared.series.basis)[1]).mean())
+        self._slopes = _outer_slopes(fitted, rows[-_REFITTED_ROWS:])
+        design, residual, spread = self._at(rows[-_REFITTED_ROWS:])
+        self.design, values = design / spread[:, None], cap_gross_outliers(residual / spread)
+        self.errors, self.leverage = values, np.zeros(len(values) - 1)
+        size, terms = len(prepared.series.basis.bends), dct(self.design, norm="ortho", axis=0)
+        for _ in range(_PASSES):
+            noise = Noise(self.errors, 1, dependence, self.leverage)
+            variances = np.append((spectrum := noise.spectrum())[0], spectrum) + FLOOR**2
+            # A trend that the forecast may carry on must not be taken for the work of x.
+            line = dct(np.linspace(-1, 1, len(values)), norm="ortho") / np.sqrt(variances)
+            line *= np.sqrt(noise.posterior[1].sum() > 0.5) / np.linalg.norm(line)
+            table = (
+                np.column_stack([terms, dct(values, norm="ortho")]) / np.sqrt(variances)[:, None]
+            )
+            table -= np.outer(line, line @ table)
+            whitened, target = table[:, :-1], table[:, -1]
+            penalty = np.eye(whitened.shape[1]) / (_CENTRE_ERROR * values.std() + FLOOR) ** 2
+            penalty[:size, :size] /= max(self._usual, 1) ** 2
+            pull = np.zeros(len(penalty))
+            if size:
+                rough = self._roughness(whitened[:, :size], target)
+                penalty[:size, :size] += rough
+                pull[:size] = rough @ prepared.curves.centre
+            self.covariance = np.linalg.inv(whitened.T @ whitened + penalty)
+            self._coefficients = self.covariance @ (whitened.T @ target - pull)
+            self.leverage = ((whitened @ self.covariance) * whitened).sum(axis=1)[1:]
+            self.errors = values - self.design @ self._coefficients
+
+    def at(self, rows: Array, groups: Array) -> tuple[Array, Array, Array, Array]:
+        """By row, y less its mean, its spread, and the variance of the mean's error.
+
+        And the sums of the regressors over each group, which is numbered from 0 in order.
+        """
+        found, sums = [], np.zeros((groups[-1] + 1, len(self.covariance)))
+        for first in range(0, len(rows), _CHUNK):
+            design, residual, spread = self._at(rows[own := slice(first, first + _CHUNK)])
+            variance = ((design @ self.covariance) * design).sum(axis=1)
+            found.append([residual - design @ self._coefficients, spread, variance])
+            present, starts = np.unique(groups[own], return_index=True)
+            sums[present] += np.add.reduceat(design, starts)
+        residual, spread, variance = np.concatenate(found, axis=1)
+        return residual, spread, variance, sums
+
+    def _at(self, rows: Array) -> tuple[Array, Array, Array]:
+        """The regressors, y less its robust centre, and its spread.
+
+        Beyond the x that was seen, each term goes on in a straight line.
+        """
+        prepared, series, clock = self._fitted.prepared, self._fitted.over(rows), clock_of(rows)
+        hats = series.basis.dense() + _excess(self._fitted, rows) @ self._slopes
+        columns = [hats, np.ones(len(rows))]
+        columns += [c.phase(clock)[:, None] == np.arange(len(c.levels)) for c in self._cycles]
+        if prepared.year.any():
+            columns += [*waves(rows[:, DAY])[prepared.year.any(axis=1)].reshape(-1, len(rows))]
+        residual = series.y - prepared.curves.level - hats @ prepared.curves.centre
+        spread = np.hypot(prepared.curves.at(series.basis)[1], _LEAST_SPREAD * self._usual)
+        return np.column_stack(columns), residual, spread
+
+    def _roughness(self, whitened: Array, target: Array) -> Array:
+        """The penalty on the bends of the whole curve, as its marginal likelihood asks."""
+        prepared = self._fitted.prepared
+        smoother = Smoother(prepared.series.basis)
+        smoother.solve(whitened, target + whitened @ prepared.curves.centre)
+        return smoother.penalty
+
+
+def _excess(fitted: FittedRows, rows: Array) -> Array:
+    """How far each number lies below its lowest knot, and above its highest."""
+    x, knots = fitted.covariates(rows), fitted.prepared.series.basis.knots
+    ends = [(x[:, j] - at[0], x[:, j] - at[-1]) for j, at in knots.items()]
+    excess = [[np.minimum(low, 0), np.maximum(high, 0)] for low, high in ends]
+    return np.reshape(excess, (-1, len(rows))).T
+
+
+def _outer_slopes(fitted: FittedRows, rows: Array) -> Array:
+    """These take the coefficients to each term's slope over its lower and its upper half."""
+    basis, x = fitted.over(rows).basis, fitted.covariates(rows)
+    hats, slopes = basis.dense(), np.zeros((len(basis.knots), 2, len(basis.bends)))
+    for k, j in enumerate(basis.knots):
+        middle, own = np.median(x[:, j]), slice(*basis.starts[k : k + 2])
+        for side, half in enumerate([x[:, j] <= middle, x[:, j] >= middle]):
+            centred = x[half, j] - x[half, j].mean()
+            slopes[k, side, own] = centred @ hats[half, own] / (centred @ centred + FLOOR)
+        slopes[k] *= not fitted.is_category(j)
+    return slopes.reshape(2 * len(slopes), len(basis.bends))

@@ -1,0 +1,59 @@
+"""The rows of an event and of its baseline, as the caller names them."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+from nonparam_breaks._input.known import doubts_about_integers, row_of
+from nonparam_breaks._input.parameters import is_integer
+from nonparam_breaks._input.sample import Sample
+
+_FEWEST_ROWS = 8
+
+
+class Periods(NamedTuple):
+    """Each is a first row, and one past the last."""
+
+    baseline: tuple[int, int]
+    event: tuple[int, int]
+    doubts: list[str]
+
+
+def read_periods(sample: Sample, start: Any, stop: Any, baseline: Any) -> Periods:
+    n, doubts = len(sample.y), []
+
+    def row(key: Any, parameter: str, default: int | None) -> int:
+        if key is None and default is not None:
+            return default
+        if parameter != "start" and is_integer(key) and key == n:
+            return n
+        doubts.extend(
+            doubts_about_integers(sample, key, found := row_of(sample, key, parameter), parameter)
+        )
+        return found
+
+    event = row(start, "start", None), row(stop, "stop", n)
+    if event[0] >= event[1]:
+        raise ValueError(f"start={start!r} is not before stop={stop!r}. Pass them in time order.")
+    if baseline is not None and (
+        isinstance(baseline, str) or not hasattr(baseline, "__len__") or len(baseline) != 2
+    ):
+        raise ValueError(f"baseline must be a pair (first, stop), or None; got {baseline!r}.")
+    first, end = (None, None) if baseline is None else baseline
+    rows = row(first, "baseline", 0), row(end, "baseline", event[0])
+    if baseline is not None and not rows[0] < rows[1] <= event[0]:
+        raise ValueError(
+            f"baseline={baseline!r} is in the wrong order, or does not end by start={start!r}. Pass "
+            "(first, stop), both before the event."
+        )
+    if (count := len(sample.complete_rows(*rows))) < _FEWEST_ROWS:
+        raise ValueError(
+            f"The baseline is too short: it has {count} usable rows, and needs at least "
+            f"{_FEWEST_ROWS}. Pass a later start, or more rows before it."
+        )
+    if not len(sample.complete_rows(*event)):
+        raise ValueError(
+            f"Every row from start={start!r} to stop={stop!r} has a missing value. Pass a longer "
+            "period."
+        )
+    return Periods(rows, event, doubts)
