@@ -1,4 +1,4 @@
-"""The segment column improves a forecast; and the bandwidth decides which changes are found."""
+"""The level column improves a forecast; and the bandwidth decides which changes are found."""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -11,10 +11,12 @@ from sklearn.preprocessing import StandardScaler
 from nonparam_breaks import ConditionalMomentBreakDetector
 
 x, noise = np.random.default_rng(0).normal(size=(2, 1500))
-X, y = x.reshape(-1, 1), np.where(np.arange(1500) < 800, np.sin(2 * x), x) + 0.3 * noise
+level = 0.4 * np.sin(np.arange(1500) / 250) + 1.5 * (np.arange(1500) >= 800)  # Drift, and a break.
+X, y = x.reshape(-1, 1), np.sin(2 * x) + level + 0.3 * noise
 past, future = slice(1200), slice(1200, None)
 
-for name, step in [("without", "passthrough"), ("with", ConditionalMomentBreakDetector())]:
+detector = ConditionalMomentBreakDetector(append="level")
+for name, step in [("without", "passthrough"), ("with", detector)]:
     model = make_pipeline(StandardScaler(), step, HistGradientBoostingRegressor())
     forecast = model.fit(X[past], y[past]).predict(X[future])
     print(f"Error {name} the detector: {root_mean_squared_error(y[future], forecast):.2f}")

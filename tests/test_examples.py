@@ -147,6 +147,11 @@ def test_code_in_the_docs(pages, tmp_path, monkeypatch):
     assert list(run_pages(*pages)["detector"].breaks_["time"].dt.strftime("%Y-%m")) == ["2023-03"]
 
 
+def test_the_effects_page_finds_the_fall():
+    effect = run_pages("docs/effects.md")["effect"]
+    assert -0.3 < effect.relative_low < effect.relative_high < -0.1
+
+
 def test_the_monitors_page_says_what_the_code_finds():
     found = run_pages("docs/monitor.md")
     starts = found["monitor"].alarms_["start_time"] - pd.to_datetime(["2023-03-15", "2024-09-01"])

@@ -204,7 +204,8 @@ def test_a_date_is_read_as_the_time_column_is(form):
 
 
 def test_a_year_is_read_as_one_unless_it_could_be_a_position():
-    assert list(fit(*dated_break(), known_breaks=[2021], max_breaks=0).change_points_) == [366]
+    data = dated_break(pd.date_range("2020-06-01", periods=600))
+    assert list(fit(*data, known_breaks=[2021], max_breaks=0).change_points_) == [214]
     y = pd.Series(np.random.default_rng(0).normal(size=2500), pd.date_range("2015", periods=2500))
     with pytest.warns(ReliabilityWarning, match="also a year that starts at row 1826"):
         fit(None, y, known_breaks=[2020], max_breaks=0)

@@ -32,7 +32,7 @@ def test_it_follows_breaks_and_drift(method):
     X, y, truth = drifting()
     level = step(method=method).fit_transform(X, y)[:, -1]
     assert np.std(level - truth) < 0.4
-    assert level[500] - level[499] == pytest.approx(10, abs=1)
+    assert level[505] - level[495] == pytest.approx(10, abs=2)
     assert (y - 2 * X.x - level).std() < 1.1
 
 

@@ -92,7 +92,7 @@ def _table(sample: Sample) -> Array:
 
 
 def _ahead(baseline: Array, later: Array) -> Array:
-    """In rows of the baseline, less one. A gap in the dates counts as the rows that it would hold."""
+    """In rows, less one. A gap in the dates counts as the rows that it would hold."""
     ahead = later[:, POSITION] - baseline[-1, POSITION]
     if (span := np.ptp(baseline[:, DAY])) > 0:
         by_time = (later[:, DAY] - baseline[-1, DAY]) * (len(baseline) - 1) / span

@@ -9,14 +9,14 @@ from scipy.optimize import brentq
 from scipy.signal import fftconvolve
 from scipy.special import stdtr
 
-from nonparam_breaks._forecast.mean_curve import MeanCurve
+from nonparam_breaks._forecast.mean_curve import REFITTED_ROWS, MeanCurve
 from nonparam_breaks._forecast.noise import Noise
 from nonparam_breaks._prepare.fitted_rows import FittedRows
 from nonparam_breaks._types import Array, Dependence
 from nonparam_breaks._weigh.robust import FLOOR
 
-_STEPS = 512  # At most, from the baseline's end to the last row. A step may be several rows.
-_FEWEST_PAST = 16  # Steps.
+_STEPS = 512  # From the baseline's end to the last row. A step may be several rows.
+_FEWEST_PAST = 16  # Steps in the baseline. Where it is short, the later steps are more.
 _CHECKPOINTS = 24  # At which the running total has an interval.
 _MOST_FREEDOM = 30  # Real noise has heavier tails, and a less steady variance, than normal noise.
 
@@ -61,12 +61,12 @@ def counterfactual(
 ) -> Counterfactual:
     """In units of y. Each later row is so many rows `ahead` of the baseline's last, less one."""
     curve = MeanCurve(fitted, baseline, dependence)
-    block = min(int(ahead[-1]) // _STEPS + 1, max(len(curve.errors) // _FEWEST_PAST, 1))
-    steps = ahead // block
-    steps = np.minimum(steps, _STEPS - 1) if steps[-1] >= 8 * _STEPS else steps
-    past, design = (_block_means(each, block) for each in (curve.errors, curve.design))
-    noise = Noise(past, block, dependence, curve.leverage[: len(past) - 1])
-    within = max(curve.errors.var() - past.var(), 0) * (block > 1)
+    block = min(int(ahead[-1]) // _STEPS + 1, max(len(baseline) // _FEWEST_PAST, 1))
+    steps, count = ahead // block, min(len(baseline) // block, REFITTED_ROWS)
+    errors, design = curve.past(baseline[-count * block :], block)
+    past = errors.reshape(-1, block).mean(axis=1)
+    leverage = curve.leverage[: count - 1] if len(errors) <= REFITTED_ROWS else 0.0
+    noise, within = Noise(past, block, dependence, leverage), max(errors.var() - past.var(), 0)
     past, design = noise.past(past), noise.past(design)
 
     residual, spread, curve_variance, regressors = curve.at(later, steps)
@@ -93,7 +93,7 @@ def counterfactual(
     chance = probabilities[0]
     mean = chance @ np.array(means)
     variance = np.maximum(chance @ (variances + np.square(means - mean)), 0) + within
-    freedom = np.clip(len(curve.errors) - 2 - curve.leverage.sum(), 2, _MOST_FREEDOM)
+    freedom = np.clip(len(errors) - 2 - curve.leverage.sum(), 2, _MOST_FREEDOM)
     return Counterfactual(
         differences=fitted.unit * (residual - spread * mean[steps]),
         errors=fitted.unit * np.sqrt(spread**2 * variance[steps] + curve_variance),
@@ -103,9 +103,3 @@ def counterfactual(
             for centre, scale in zip(centres, scales, strict=True)
         ],
     )
-
-
-def _block_means(values: Array, block: int) -> Array:
-    """Along the first axis, ending with the last row."""
-    whole = values[len(values) % block :]
-    return whole.reshape(-1, block, *values.shape[1:]).mean(axis=1)

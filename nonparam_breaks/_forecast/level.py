@@ -58,7 +58,7 @@ def level_of(fitted: FittedRows, rows: Array, breaks: Array) -> Level:
     smooth = forecast = np.zeros(count)
     if noise.posterior[0, 0] < 0.5 and np.ptp(drift) > FLOOR:
         smooth = _from_the_others(drift, noise.spectrum())
-        forecast = sum(
+        forecast = forecast + sum(
             k.probability * k.weights @ noise.past(drift) for k in noise.forecasts(count)
         )
 

@@ -16,7 +16,7 @@ from nonparam_breaks._types import Array, Dependence
 from nonparam_breaks._weigh.robust import FLOOR
 from nonparam_breaks._weigh.splines import Smoother
 
-_REFITTED_ROWS = 8192  # The latest. Where earlier rows alone have an x, the centre stands.
+REFITTED_ROWS = 8192  # The latest. Where earlier rows alone have an x, the centre stands.
 _MOST_PHASES = 200  # The errors of more phases than this average out.
 _LEAST_SPREAD = 0.3  # Of the usual one. A robust spread misses the rare errors where y is steady.
 _CENTRE_ERROR = 3.0  # The prior sd of the mean about the centre, in sd of the noise.
@@ -27,21 +27,21 @@ _CHUNK = 16_384
 class MeanCurve:
     """Of a table of `rows`, in the units in which they were `fitted`.
 
-    `errors` are the latest residuals over their spread, and `design` their regressors, scaled
-    alike. `covariance` is that of the coefficients, and `leverage` that of each cosine.
+    `covariance` is that of the coefficients. `leverage` is that of each cosine of the latest rows,
+    to which they were fitted.
     """
 
     def __init__(self, fitted: FittedRows, rows: Array, dependence: Dependence) -> None:
         self._fitted, prepared = fitted, fitted.prepared
         self._cycles = [c for c in prepared.derived.cycles if len(c.levels) <= _MOST_PHASES]
         self._usual = np.sqrt(np.square(prepared.curves.at(prepared.series.basis)[1]).mean())
-        self._slopes = _outer_slopes(fitted, rows[-_REFITTED_ROWS:])
-        design, residual, spread = self._at(rows[-_REFITTED_ROWS:])
-        self.design, values = design / spread[:, None], cap_gross_outliers(residual / spread)
-        self.errors, self.leverage = values, np.zeros(len(values) - 1)
-        size, terms = len(prepared.series.basis.bends), dct(self.design, norm="ortho", axis=0)
+        self._slopes = _outer_slopes(fitted, rows[-REFITTED_ROWS:])
+        design, residual, spread = self._at(rows[-REFITTED_ROWS:])
+        design, values = design / spread[:, None], cap_gross_outliers(residual / spread)
+        errors, self.leverage = values, np.zeros(len(values) - 1)
+        size, terms = len(prepared.series.basis.bends), dct(design, norm="ortho", axis=0)
         for _ in range(_PASSES):
-            noise = Noise(self.errors, 1, dependence, self.leverage)
+            noise = Noise(errors, 1, dependence, self.leverage)
             variances = np.append((spectrum := noise.spectrum())[0], spectrum) + FLOOR**2
             # A trend that the forecast may carry on must not be taken for the work of x.
             line = dct(np.linspace(-1, 1, len(values)), norm="ortho") / np.sqrt(variances)
@@ -61,7 +61,7 @@ class MeanCurve:
             self.covariance = np.linalg.inv(whitened.T @ whitened + penalty)
             self._coefficients = self.covariance @ (whitened.T @ target - pull)
             self.leverage = ((whitened @ self.covariance) * whitened).sum(axis=1)[1:]
-            self.errors = values - self.design @ self._coefficients
+            errors = values - design @ self._coefficients
 
     def at(self, rows: Array, groups: Array) -> tuple[Array, Array, Array, Array]:
         """By row, y less its mean, its spread, and the variance of the mean's error.
@@ -77,6 +77,17 @@ class MeanCurve:
             sums[present] += np.add.reduceat(design, starts)
         residual, spread, variance = np.concatenate(found, axis=1)
         return residual, spread, variance, sums
+
+    def past(self, rows: Array, block: int) -> tuple[Array, Array]:
+        """The rows' errors over their spread; and the regressors, scaled alike, by whole block."""
+        errors, means, step = [], [], block * (_CHUNK // block + 1)
+        for first in range(0, len(rows), step):
+            design, residual, spread = self._at(rows[first : first + step])
+            errors.append((residual - design @ self._coefficients) / spread)
+            means.append(
+                (design / spread[:, None]).reshape(-1, block, design.shape[1]).mean(axis=1)
+            )
+        return cap_gross_outliers(np.concatenate(errors)), np.concatenate(means)
 
     def _at(self, rows: Array) -> tuple[Array, Array, Array]:
         """The regressors, y less its robust centre, and its spread.

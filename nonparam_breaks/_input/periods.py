@@ -43,8 +43,8 @@ def read_periods(sample: Sample, start: Any, stop: Any, baseline: Any) -> Period
     rows = row(first, "baseline", 0), row(end, "baseline", event[0])
     if baseline is not None and not rows[0] < rows[1] <= event[0]:
         raise ValueError(
-            f"baseline={baseline!r} is in the wrong order, or does not end by start={start!r}. Pass "
-            "(first, stop), both before the event."
+            f"baseline={baseline!r} is in the wrong order, or does not end by start={start!r}. "
+            "Pass (first, stop), both before the event."
         )
     if (count := len(sample.complete_rows(*rows))) < _FEWEST_ROWS:
         raise ValueError(

@@ -42,7 +42,7 @@ class Regime:
 
     def has_seen(self, rows: Array) -> Array:
         """Whether it has seen an x like that of each row."""
-        return self._seen.by_column(rows[:, X:]).all(axis=0)
+        return np.asarray(self._seen.by_column(rows[:, X:]).all(axis=0))
 
     def advance(self, rows: Array) -> Array:
         """Add rows to the trail, and return the statistic at each."""

@@ -117,7 +117,7 @@ def _step_nearby(scan: Scan, found: list[Break], k: int, span: Span, reach: floa
         if evidence.pvalue < _PLAIN_STEP:
             sides = (span[0], change.row), (change.row, span[1])
             places.append((among_all(stretches.located(change, span, sides), rows), 0.0))
-    row = rows[min(rows.searchsorted(at), len(rows) - 1)]
+    row = rows[min(int(rows.searchsorted(at)), len(rows) - 1)]
     for place, pvalue in places:
         elsewhere = row < place.low or at > place.high
         if pvalue < _PLAIN_STEP and elsewhere and abs(place.position - at) <= reach:
