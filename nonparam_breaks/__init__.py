@@ -1,6 +1,7 @@
 """Find when the relation between y and X changed, assuming no form for it."""
 
 from nonparam_breaks import _former_names, datasets, metrics
+from nonparam_breaks._common.estimator import CommonBreakDetector
 from nonparam_breaks._estimator import ConditionalMomentBreakDetector
 from nonparam_breaks._many import ManySeriesResult, detect_many
 from nonparam_breaks._monitor.estimator import BreakMonitor
@@ -23,6 +24,7 @@ __all__ = [
     "Band",
     "BreakMonitor",
     "BreakTestResult",
+    "CommonBreakDetector",
     "ConditionalMomentBreakDetector",
     "Effect",
     "JointTestResult",

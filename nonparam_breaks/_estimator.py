@@ -10,8 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator, TransformerMixin, clone
-from sklearn.utils import Tags
+from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from nonparam_breaks._describe import storage
@@ -20,7 +19,7 @@ from nonparam_breaks._describe.cautions import warn
 from nonparam_breaks._describe.findings import Findings, findings_of
 from nonparam_breaks._describe.forecasts import effect_in, level_in
 from nonparam_breaks._describe.frames import output_names, with_columns
-from nonparam_breaks._describe.labelling import AMBIGUOUS, Rows, label_rows, positional_labels
+from nonparam_breaks._describe.labelling import AMBIGUOUS, Rows, positional_labels
 from nonparam_breaks._describe.stored_index import plain_value
 from nonparam_breaks._describe.summary import summary_of
 from nonparam_breaks._describe.tables import attribution_table, breaks_table, gradual_table
@@ -34,10 +33,10 @@ from nonparam_breaks._input.parameters import (
 )
 from nonparam_breaks._input.periods import read_periods
 from nonparam_breaks._input.sample import require_finite
-from nonparam_breaks._input.time_index import lone_table, row_labels
 from nonparam_breaks._results.effect import Effect
 from nonparam_breaks._results.report import Summary
 from nonparam_breaks._results.warning import ReliabilityWarning
+from nonparam_breaks._segmenter import Segmenter
 from nonparam_breaks._types import Array, Dependence, Moment
 
 if TYPE_CHECKING:
@@ -54,7 +53,7 @@ _DERIVED = (
 )
 
 
-class ConditionalMomentBreakDetector(TransformerMixin, BaseEstimator):
+class ConditionalMomentBreakDetector(Segmenter):
     """Find the times at which the relation between y and X changed.
 
     In ``y = mu(X) + sigma(X) * noise``, a break is a time at which the curve ``mu``
@@ -376,31 +375,9 @@ default="epanechnikov"
         self.tests_ = pd.DataFrame(findings.tests)
         self.pvalue_, self.bandwidth_ = findings.pvalue, findings.smoothing.bandwidth
 
-    def _table(self, X: Any) -> Any:
-        check_is_fitted(self)
-        if not self.n_features_in_:
-            return lone_table(X, self._findings.sample.index)
-        if X is None:
-            raise ValueError("X is None, but this detector was fitted with an X. Pass its columns.")
-        validate_data(self, table := as_table(X), skip_check_array=True, reset=False)
-        return table
-
     def _x(self, X: Any) -> Array:
         table = self._table(X)
         return self._findings.sample.read_alike(table, self.nan_policy)
-
-    def _rows(self, table: Any, y: Any = None) -> Rows:
-        sample = self._findings.sample
-        labelled = any(isinstance(data, pd.Series | pd.DataFrame) for data in (table, y))
-        timed = labelled or sample.time_column is not None
-        index = row_labels(table, y, sample.time_column) if timed else None
-        return Rows(sample.read_alike(table, self.nan_policy), index)
-
-    def _label(self, rows: Rows) -> Array:
-        labels, sure = label_rows(self._findings.sample, self._findings.breaks["position"], rows)
-        if not sure:
-            warnings.warn(AMBIGUOUS, ReliabilityWarning, stacklevel=3)
-        return labels
 
     def _level(self, rows: Rows) -> Array:
         sample, level = self._findings.sample, self._findings.level
@@ -411,12 +388,6 @@ default="epanechnikov"
 
     def _segment(self, segment: int) -> int:
         return check_position("segment", segment, len(self._findings.curves), "segments")
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.required = True
-        tags.input_tags.allow_nan = self.nan_policy == "omit"
-        return tags
 
     def __getstate__(self) -> dict[str, Any]:
         state = {

@@ -51,7 +51,7 @@ def run_fit(table: Any, y: Any, parameters: dict[str, Any], lags: tuple[int, ...
         method=parameters["method"],
         moment=parameters["moment"],
         alpha=float(parameters["alpha"]),
-        min_length=_min_length(parameters, elapsed),
+        min_length=min_length_of(parameters, elapsed),
         dependence=parameters["dependence"],
         lags=lags,
         categories=tuple(sample.categories),
@@ -178,7 +178,7 @@ def _days(sample: Sample, rows: Array, local: bool) -> Array | None:
     return None if (days := in_days(sample.times, local)) is None else days[rows]
 
 
-def _min_length(parameters: dict[str, Any], days: Array | None) -> int:
+def min_length_of(parameters: dict[str, Any], days: Array | None) -> int:
     length, auto = parameters["min_segment_length"], _AUTO_MIN_LENGTH[parameters["method"]]
     if not (duration := as_days(length)):
         return auto if length == "auto" else int(length)

@@ -32,8 +32,8 @@ def about(
 ) -> list[str]:
     x, y = regimes.x[:, : len(sample.columns)], regimes.y
     if not tested:
-        return [_too_short(len(y), settings)]
-    notes = poor_covariates(x, y, sample) + _poor_overlap(x, sample.x_names)
+        return [too_short(len(y), settings)]
+    notes = poor_covariates(x, y, sample) + poor_overlap(x, sample.x_names)
     if regimes.sentinels.any():
         value = sample.y[sample.complete_rows()[regimes.sentinels.argmax()]]
         notes.append(
@@ -79,7 +79,7 @@ def poor_covariates(x: Array, y: Array, sample: Sample) -> list[str]:
     ]
 
 
-def _too_short(rows: int, settings: Settings) -> str:
+def too_short(rows: int, settings: Settings) -> str:
     lower = ", or lower min_segment_length" if rows >= settings.fewest_rows else ""
     return (
         f"The series is too short to test: it has {rows} usable rows and needs at least "
@@ -96,7 +96,7 @@ def _walk_warning(rho: float) -> str:
     )
 
 
-def _poor_overlap(x: Array, names: list[str]) -> list[str]:
+def poor_overlap(x: Array, names: list[str]) -> list[str]:
     """Name a covariate whose values before and after some time have little in common."""
     x = x[:: -(-len(x) // _MAX_ROWS)]
     for column, name in zip(x.T, names, strict=True):

@@ -31,7 +31,7 @@ _SHOWN_ROWS = 60  # Of the baseline at least, in the picture.
 
 
 def level_in(sample: Sample, breaks: Array) -> Level:
-    rows = _table(sample)
+    rows = table_of(sample)
     return level_of(FittedRows(rows, list(sample.categories), "auto"), rows, breaks)
 
 
@@ -39,7 +39,7 @@ def effect_in(
     sample: Sample, periods: Periods, alpha: float, dependence: Dependence
 ) -> dict[str, Any]:
     """The state of an `Effect`."""
-    (first, end), (start, stop), rows = periods.baseline, periods.event, _table(sample)
+    (first, end), (start, stop), rows = periods.baseline, periods.event, table_of(sample)
     baseline, later = (rows[slice(*rows[:, POSITION].searchsorted(span))] for span in periods[:2])
     fitted = FittedRows(baseline, list(sample.categories), dependence)
     found = counterfactual(fitted, baseline, later, _ahead(baseline, later), dependence)
@@ -80,7 +80,7 @@ def effect_in(
     }
 
 
-def _table(sample: Sample) -> Array:
+def table_of(sample: Sample) -> Array:
     """Of the complete rows. Categories are coded as they come, so that no later y orders them."""
     at, days = sample.complete_rows(), in_days(sample.times, local=True)
     rows = np.empty((len(at), X + sample.x.shape[1]))

@@ -22,9 +22,9 @@ def verdict(findings: Findings) -> str:
     what = subject(sample.y_name, sample.x_names, findings.moment)
     if not len(findings.tests["pvalue"]):
         return f"There are too few rows to tell whether {what} changed."
-    dates = np.array(_places(findings, breaks["position"]), dtype=object)
+    dates = np.array(places(findings.sample.index, breaks["position"]), dtype=object)
     unclear = breaks["known"] & (breaks["pvalue"] > findings.alpha)
-    clauses = [f"changed {_when([*dates[~unclear]])}"] if not unclear.all() else []
+    clauses = [f"changed {when([*dates[~unclear]])}"] if not unclear.all() else []
     if clauses and findings.may_be_drift()[~unclear].all():
         clauses[0] += ", perhaps by slow drift"
     if unclear.any():
@@ -45,13 +45,12 @@ def subject(y: str, names: list[str], moment: str) -> str:
     return f"the {_CURVES[moment]} of {y}" + (f" given {x}" if names else "")
 
 
-def _places(findings: Findings, rows: Any) -> list[str]:
-    index = findings.sample.index
+def places(index: pd.Index, rows: Any) -> list[str]:
     prefix = "row " if index.equals(pd.RangeIndex(len(index))) else ""
     return [prefix + label for label in printed_labels(index[rows])]
 
 
-def _when(dates: list[str]) -> str:
+def when(dates: list[str]) -> str:
     if len(dates) > _MOST_DATES:
         return f"{len(dates)} times, first at {dates[0]} and last at {dates[-1]}"
     return f"at {listed(dates)}"
@@ -150,7 +149,7 @@ def about_no_break(findings: Findings) -> list[str]:
     answers, found = findings.answers, []
     if len((candidates := answers.candidates)["position"]):
         best = {name: column[0] for name, column in candidates.items()}
-        (time,) = _places(findings, [best["position"]])
+        (time,) = places(findings.sample.index, [best["position"]])
         found.append(
             f"The best candidate for a break is at {time} ({p_equals(best['pvalue'])}), where "
             f"{_of_candidate(best)}."

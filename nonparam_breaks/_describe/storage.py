@@ -29,7 +29,7 @@ _ABSENT_FROM_FORMAT_1 = {"profile_is_pvalue": False, "trees": None}
 def to_plain(findings: Findings) -> dict[str, Any]:
     return {
         **_fields(findings),
-        "sample": {**_fields(findings.sample), "index": plain_index(findings.sample.index)},
+        "sample": plain_sample(findings.sample),
         "smoothing": _fields(findings.smoothing),
         "curves": [
             (level, [tuple(term) for term in terms], scale, [tuple(term) for term in factors])
@@ -55,9 +55,7 @@ def from_plain(state: dict[str, Any]) -> Findings:
         state["breaks"] = _without_kinds(state["breaks"])
         answers = state["answers"]
         state["answers"] = answers._replace(candidates=_without_kinds(answers.candidates))
-    state["sample"] = Sample(
-        **{**state["sample"], "index": restored_index(state["sample"]["index"])}
-    )
+    state["sample"] = restored_sample(state["sample"])
     state["smoothing"] = Smoothing(**state["smoothing"])
     state["curves"] = [
         Curves(level, [Term(*term) for term in terms], scale, [Term(*term) for term in factors])
@@ -66,6 +64,14 @@ def from_plain(state: dict[str, Any]) -> Findings:
     state["trees"] = state["trees"] and Trees(*state["trees"])
     state["level"] = state.get("level") and Level(*state["level"])
     return Findings(**state)
+
+
+def plain_sample(sample: Sample) -> dict[str, Any]:
+    return {**_fields(sample), "index": plain_index(sample.index)}
+
+
+def restored_sample(state: dict[str, Any]) -> Sample:
+    return Sample(**{**state, "index": restored_index(state["index"])})
 
 
 def check_version(version: int) -> None:

@@ -126,7 +126,10 @@ def read_response(y: Any, rows: int | None) -> tuple[Array, str]:
     if len(y.shape) == 2 and y.shape[1] == 1:
         y = y.iloc[:, 0] if isinstance(y, pd.DataFrame) else y[:, 0]
     if len(y.shape) != 1:
-        raise ValueError(f"y must be one column, but has shape {y.shape}. Fit each one in turn.")
+        raise ValueError(
+            f"y must be one column, but has shape {y.shape}. For the breaks that several responses "
+            "share, use CommonBreakDetector; or else fit each one in turn."
+        )
     if len(y) == 0 or rows not in (None, len(y)):
         raise ValueError(
             f"X and y have inconsistent numbers of samples: {rows} and {len(y)} rows. Pass one "

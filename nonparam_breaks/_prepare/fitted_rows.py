@@ -22,11 +22,16 @@ class FittedRows:
     """A table of rows, `prepared` for the scan. `unit` is that of their y.
 
     The `coded` covariates are categories. Rows too few to show their cycles take those of an
-    `earlier` table.
+    `earlier` table. Every row counts as it is, unless they are to `sift` as the detector's do.
     """
 
     def __init__(
-        self, rows: Array, coded: list[int], dependence: Dependence, earlier: Array | None = None
+        self,
+        rows: Array,
+        coded: list[int],
+        dependence: Dependence,
+        earlier: Array | None = None,
+        sift: bool = False,
     ) -> None:
         self._ranks = {j: _ranks(rows[:, X + j], rows[:, Y]) for j in coded}
         self._x_units = np.reshape([robust_units(c) for c in self._ranked(rows).T], (-1, 2)).T
@@ -44,7 +49,7 @@ class FittedRows:
             *self._standardised(rows),
             dependence,
             categories=tuple(coded),
-            as_given=True,
+            as_given=not sift,
             interacting=self._columns,
         )
 

@@ -4,16 +4,36 @@ from __future__ import annotations
 
 import math
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from nonparam_breaks._segment.evidence import NO_EVIDENCE, Evidence
 from nonparam_breaks._segment.profile import Miss
-from nonparam_breaks._segment.records import Advance, Break, Tested
-from nonparam_breaks._segment.stretches import Stretches
+from nonparam_breaks._segment.records import Advance, Break, Location, Settings, Tested
+from nonparam_breaks._segment.stretches import Span
+from nonparam_breaks._weigh.calibration import Question
 from nonparam_breaks._weigh.odds import Change
-from nonparam_breaks._weigh.robust import memory
+from nonparam_breaks._weigh.stretch import Weighing
 
-_PERSISTENT = 0.3  # The correlation of a covariate with its last value.
+
+class Weigher(Protocol):
+    """What a search asks of a series of `n` rows, or of a panel. `Stretches` says what each means."""
+
+    n: int
+    gap: int
+    settings: Settings
+
+    @property
+    def may_mimic_steps(self) -> bool: ...
+
+    def weighed(self, start: int, stop: int) -> Weighing | None: ...
+
+    def evidence(
+        self, question: Question, statistic: float, rows: int, share: float
+    ) -> Evidence: ...
+
+    def share(self, rows: int) -> float: ...
+
+    def located(self, change: Change, span: Span, sides: tuple[Span, Span]) -> Location: ...
 
 
 class Found(NamedTuple):
@@ -36,7 +56,7 @@ class _Cut(NamedTuple):
 class Search:
     """One search of a series."""
 
-    def __init__(self, stretches: Stretches) -> None:
+    def __init__(self, stretches: Weigher) -> None:
         self._stretches, self._weigh = stretches, stretches.weighed
         self._n, self._alpha = stretches.n, stretches.settings.alpha
         self._tests: list[Tested] = []
@@ -87,12 +107,8 @@ class Search:
         return sorted(cuts)
 
     def _confirmed(self, cuts: list[_Cut]) -> list[_Cut]:
-        """Weigh a cut again between its neighbours, if those are new or if x is persistent.
-
-        With such an x, the misfit of one curve to several regimes can pass for a set of steps.
-        """
-        columns = self._stretches.series.basis.at(slice(10_000)).places().T
-        doubted = len(cuts) > 1 and any(memory(column, 0) > _PERSISTENT for column in columns)
+        """Weigh a cut again between its neighbours, if those are new or misfit may mimic steps."""
+        doubted = len(cuts) > 1 and self._stretches.may_mimic_steps
         kept, start, alpha = [], 0, self._alpha
         surest = self._tests[0].evidence.log_pvalue
         parts = _parts(0, [cut.change for cut in cuts], self._n)

@@ -15,12 +15,14 @@ from nonparam_breaks._weigh.calibration import Question, log_pvalue
 from nonparam_breaks._weigh.curves import Curves
 from nonparam_breaks._weigh.model import StretchModel
 from nonparam_breaks._weigh.odds import Change
+from nonparam_breaks._weigh.robust import memory
 from nonparam_breaks._weigh.series import Series
 from nonparam_breaks._weigh.stretch import Weighing
 
 SHORTEST = 5
 FURTHER_SHARE = 0.4  # Of alpha, for breaks after the first, shared out by length.
 _LOWEST = -10.0
+_PERSISTENT = 0.3  # The correlation of a covariate with its last value.
 
 Span = tuple[int, int]
 
@@ -32,6 +34,12 @@ class Stretches:
         self.series, self.settings = series, settings
         self.n, self.gap = len(series.y), min(settings.min_length, SHORTEST)
         self._models = {(0, self.n): StretchModel(series, curves)}
+
+    @property
+    def may_mimic_steps(self) -> bool:
+        """With a persistent x, the misfit of one curve to several regimes can pass for steps."""
+        columns = self.series.basis.at(slice(10_000)).places().T
+        return any(memory(column, 0) > _PERSISTENT for column in columns)
 
     def asking(self, settings: Settings) -> Stretches:
         """The same series and models, under other settings."""

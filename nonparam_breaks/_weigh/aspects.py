@@ -45,7 +45,7 @@ from nonparam_breaks._weigh.splits import everywhere
 
 _WIDTHS = (1, 3, 5, 9, 17, 33)
 _FEWEST_ROWS, _MARGIN = 24, 10  # In all and on each side, for a change of spread or of shape.
-_LEAST_APART = 0.3  # Below this, as with two values of y, the spread follows from the level.
+LEAST_APART = 0.3  # Below this, as with two values of y, the spread follows from the level.
 _NEARBY = 21  # Rows over which a curve is rescaled.
 
 # The odds of a change in each view, and the prior of its noise.
@@ -101,7 +101,7 @@ def aspects(
         if shapes:
             view = views.along(shapes[0], left.shocks, left.weights, *_SHAPE)
             found.append(Aspect("mean", [view], shapes[0]))
-    if moment != "mean" and n >= _FEWEST_ROWS and left.apart > _LEAST_APART:
+    if moment != "mean" and n >= _FEWEST_ROWS and left.apart > LEAST_APART:
         found.append(Aspect("variance", views.spread()))
         if shapes:
             view = views.along(shapes[1], left.sizes, np.ones(n), *_SPREAD_SHAPE)

@@ -9,6 +9,7 @@ import numpy as np
 
 from nonparam_breaks._types import Moment
 from nonparam_breaks._weigh.aspects import Aspect, View
+from nonparam_breaks._weigh.channel import Channel
 from nonparam_breaks._weigh.odds import Change, Odds, any_of
 from nonparam_breaks._weigh.sets import best_set
 from nonparam_breaks._weigh.shapes import Shape
@@ -48,9 +49,9 @@ class Weighing:
             _several(aspect, view, self._gap)
             for aspect in self._aspects
             for view in aspect.views
-            if view.curves is None
+            if view.curves is None and isinstance(view.channel, Channel)
         ]
-        return max(found, key=lambda each: each.evidence)
+        return max(found, key=lambda each: each.evidence, default=Several(-np.inf, []))
 
     @property
     def movements(self) -> list[Movement]:

@@ -1,0 +1,1 @@
+"""The breaks that several responses share, from the detector's model of each."""

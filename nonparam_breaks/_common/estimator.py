@@ -1,0 +1,200 @@
+"""The detector of common breaks. Pickles name this module and class: neither may move."""
+
+from __future__ import annotations
+
+import datetime
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+from sklearn.base import clone
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from nonparam_breaks._common.findings import PanelFindings
+from nonparam_breaks._common.fit import fit_panel
+from nonparam_breaks._common.summary import summary_of
+from nonparam_breaks._describe.cautions import warn
+from nonparam_breaks._describe.frames import output_names, with_columns
+from nonparam_breaks._describe.labelling import positional_labels
+from nonparam_breaks._describe.storage import FORMAT_VERSION, check_version
+from nonparam_breaks._describe.stored_index import plain_value
+from nonparam_breaks._estimator import ConditionalMomentBreakDetector
+from nonparam_breaks._input.columns import as_table, doubts_about_positions
+from nonparam_breaks._input.parameters import check_detector
+from nonparam_breaks._results.report import Summary
+from nonparam_breaks._segmenter import Segmenter
+from nonparam_breaks._types import Array, Dependence, Moment
+
+if TYPE_CHECKING:
+    from nonparam_breaks._common.sktime import SktimeCommonBreakDetector
+
+_DERIVED = ("change_points_", "labels_", "breaks_", "changes_", "pvalue_")
+
+
+class CommonBreakDetector(Segmenter):
+    """Find the times at which several responses changed together, and which took part.
+
+    Each response has its own curves in the shared X, its own cycles and its own noise. A break may
+    touch all the responses a little, or a few a lot. What they share otherwise counts once.
+
+    Parameters
+    ----------
+    moment : {"both", "mean", "variance"}, default="both"
+        The curves to watch.
+    alpha : float, default=0.05
+        The chance of reporting any break where there is none.
+    min_segment_length : "auto", int or duration, default="auto"
+        The fewest rows in a segment or, for dated rows, about its shortest time, such as "30D".
+    max_breaks : int, optional
+        Keep only this many breaks, the most significant.
+    dependence : {"auto", "short", "none"}, default="auto"
+        What is taken for noise, as for `ConditionalMomentBreakDetector`.
+    covariates : list of str or int, optional
+        Names or positions of the columns of X to condition on; by default all.
+    time : str or int, optional
+        The column of X that dates the rows. By default the index of X or Y dates them, if it can.
+    nan_policy : {"raise", "omit"}, default="raise"
+        With "omit", a blank in Y drops only that cell, and one in X drops its row.
+    verbose : bool, default=False
+        Show progress bars.
+
+    Attributes
+    ----------
+    change_points_ : ndarray of int
+        The position of the first row of each new segment.
+    labels_ : ndarray of int
+        The segment of each training row, from 0.
+    breaks_ : DataFrame
+        A row a break: ``position``; ``time``, its index label; ``pvalue``; ``ci_low`` and
+        ``ci_high``, a 95% interval for the position; and ``responses``, how many probably took
+        part.
+    changes_ : DataFrame
+        A row for each break and response: ``position``; ``response``, its name; the
+        ``probability`` that it took part; the ``moment`` that changed, or None if it probably did
+        not; and the ``jump`` of its mean, in its own units, with the standard error ``jump_se``.
+    pvalue_ : float
+        For "no break anywhere". Breaks are reported when it is at most `alpha`.
+    n_features_in_ : int
+        The number of columns of X.
+    feature_names_in_ : ndarray of str
+        Their names, if they are all strings.
+
+    Warns
+    -----
+    ReliabilityWarning
+        If the rows, or a response's values, are too few; if earlier and later rows overlap too
+        little in x; or if the rows seem out of order.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from nonparam_breaks import CommonBreakDetector
+    >>> Y = np.random.default_rng(0).normal(size=(300, 8))
+    >>> Y[200:, :3] += 3
+    >>> CommonBreakDetector().fit(None, Y).breaks_[["position", "responses"]]
+       position  responses
+    0       200          3
+    """
+
+    def __init__(
+        self,
+        *,
+        moment: Moment = "both",
+        alpha: float = 0.05,
+        min_segment_length: str | int | datetime.timedelta = "auto",
+        max_breaks: int | None = None,
+        dependence: Dependence = "auto",
+        covariates: Sequence[str | int] | None = None,
+        time: str | int | None = None,
+        nan_policy: Literal["raise", "omit"] = "raise",
+        verbose: bool = False,
+    ) -> None:
+        self.moment = moment
+        self.alpha = alpha
+        self.min_segment_length = min_segment_length
+        self.max_breaks = max_breaks
+        self.dependence = dependence
+        self.covariates = covariates
+        self.time = time
+        self.nan_policy = nan_policy
+        self.verbose = verbose
+
+    def fit(self, X: Any, y: Any) -> CommonBreakDetector:
+        """Find the breaks of `y`, a table with a column for each response. `X` may be None."""
+        check_detector(parameters := self.get_params())
+        table = None if X is None else as_table(X)
+        findings = fit_panel(table, y, ConditionalMomentBreakDetector(**parameters).get_params())
+        validate_data(self, np.empty((1, 0)) if X is None else table, skip_check_array=True)
+        self._publish(findings)
+        warn(findings.cautions)
+        warn(doubts_about_positions(X, covariates=self.covariates, time=self.time))
+        return self
+
+    def fit_predict(self, X: Any, y: Any) -> Array:
+        """Fit, and return the segment of each row."""
+        return self.fit(X, y).labels_.copy()
+
+    def fit_transform(self, X: Any, y: Any = None) -> Any:
+        """Fit, and return `X` with one more column, ``segment``."""
+        labels = self.fit_predict(X, y)
+        return with_columns(self, self._table(X), {"segment": labels})
+
+    def predict(self, X: Any) -> Array:
+        """Return the segment of each row, as `ConditionalMomentBreakDetector.predict` does."""
+        return self._label(self._rows(self._table(X)))
+
+    def transform(self, X: Any) -> Any:
+        """Return `X` with one more column, ``segment``, as given by `predict`."""
+        table = self._table(X)
+        return with_columns(self, table, {"segment": self._label(self._rows(table))})
+
+    def get_feature_names_out(self, input_features: Any = None) -> Array:
+        """Return the names of the input columns, then ``segment``."""
+        check_is_fitted(self)
+        return output_names(self, input_features, ["segment"])
+
+    def summary(self) -> Summary:
+        """Return a report of the fit, which prints as text and shows as tables in a notebook."""
+        check_is_fitted(self)
+        return summary_of(self._findings)
+
+    def plot(self, *, ax: Any = None) -> Any:
+        """Draw a heat map of the residuals by response and time, and return the display."""
+        from nonparam_breaks.plots._common import HeatMapDisplay
+
+        check_is_fitted(self)
+        return HeatMapDisplay(self._findings).plot(ax)
+
+    def to_sktime(self) -> SktimeCommonBreakDetector:
+        """Return an unfitted copy as an sktime detector.
+
+        Every column of a series is a response, unless `covariates` or `time` names it.
+        """
+        from nonparam_breaks._common.sktime import SktimeCommonBreakDetector
+
+        return SktimeCommonBreakDetector(clone(self))
+
+    def _publish(self, findings: PanelFindings) -> None:
+        self._findings, self.pvalue_ = findings, findings.pvalue
+        self.change_points_ = findings.breaks["position"].copy()
+        self.labels_ = positional_labels(self.change_points_, len(findings.sample.y))
+        self.breaks_, self.changes_ = findings.breaks_table(), findings.changes_table()
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = {name: plain_value(v) for name, v in vars(self).items() if name not in _DERIVED}
+        if "_findings" in state:
+            state["_findings"] = self._findings.to_plain()
+        return {**state, "_format_version": FORMAT_VERSION}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        check_version(state.pop("_format_version"))
+        self.__dict__.update(vars(CommonBreakDetector()), **state)
+        if "_findings" in state:
+            self._publish(PanelFindings.from_plain(state["_findings"]))

@@ -1,0 +1,71 @@
+"""Everything that a fit of several responses found, and how it is stored."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nonparam_breaks._describe.storage import plain_sample, restored_sample
+from nonparam_breaks._describe.stored_index import plain_value
+from nonparam_breaks._input.sample import Sample
+from nonparam_breaks._smoothing.fit import cap_gross_outliers
+from nonparam_breaks._types import Array
+from nonparam_breaks._weigh.robust import median, typical
+
+_COLUMNS = 500  # Of the heat map, at most.
+
+
+@dataclass(frozen=True)
+class PanelFindings:
+    """The `sample` has X and the labels of the rows, but only a stand-in for y.
+
+    `breaks` and `changes` map column names to arrays. `heat` has, by response and block of rows,
+    the mean residual in robust standard deviations. It was `tested` unless it was too short.
+    """
+
+    sample: Sample
+    names: list[Any]
+    moment: str
+    alpha: float
+    tested: bool
+    pvalue: float
+    breaks: dict[str, Array]
+    changes: dict[str, Array]
+    heat: Array
+    cautions: list[str]
+
+    def changes_table(self) -> pd.DataFrame:
+        names = pd.Series(self.names, dtype=object).to_numpy()[self.changes["response"]]
+        moments = np.where(self.changes["probability"] > 0.5, self.changes["moment"], None)
+        words = {"response": names, "moment": moments}
+        return pd.DataFrame(
+            self.changes | {k: pd.Series(v, dtype=object) for k, v in words.items()}
+        )
+
+    def breaks_table(self) -> pd.DataFrame:
+        time = self.sample.index.take(self.breaks["position"]).to_flat_index()
+        return pd.DataFrame({"position": self.breaks["position"], "time": time, **self.breaks})
+
+    def to_plain(self) -> dict[str, Any]:
+        return {**vars(self), "sample": plain_sample(self.sample), "names": plain_value(self.names)}
+
+    @classmethod
+    def from_plain(cls, state: dict[str, Any]) -> PanelFindings:
+        return cls(**{**state, "sample": restored_sample(state["sample"])})
+
+
+def heat_map(residuals: Array, rows: Array, n: int, sources: Array, signs: Array) -> Array:
+    """Residuals are at these of n `rows`. Each response shows its source's, or else nothing."""
+    blocks = rows * (count := min(n, _COLUMNS)) // n
+    heat = np.full((len(residuals) + 1, count), np.nan, np.float32)
+    for k, residual in enumerate(residuals):
+        if (known := np.isfinite(residual)).any():
+            values = cap_gross_outliers(residual[known])
+            values = (values - median(values)) / (np.ptp(values) or 1.0)
+            sums, sizes = (np.bincount(blocks[known], each, count) for each in (values, None))
+            scale = typical(values) if np.median(np.abs(values)) else values.std() + 1e-100
+            heat[k, sizes > 0] = sums[sizes > 0] / sizes[sizes > 0] / scale
+    return heat[sources] * signs[:, None].astype(np.float32)

@@ -1,0 +1,92 @@
+"""What goes into the report of several responses."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from nonparam_breaks._common.findings import PanelFindings
+from nonparam_breaks._describe.sentences import places, when
+from nonparam_breaks._describe.wording import listed, number, printed_labels, pvalue
+from nonparam_breaks._results.report import Section, Summary
+
+_SENTENCES, _NAMED = 5, 3
+_CLEAR = 2.0  # Standard errors, from which a jump has a direction.
+
+
+def summary_of(findings: PanelFindings) -> Summary:
+    sample, breaks = findings.sample, findings.breaks
+    used, count = len(sample.complete_rows()), len(breaks["position"])
+    omitted = f" ({len(sample.y) - used:,} omitted)" if used < len(sample.y) else ""
+    facts = {
+        "Responses": f"{len(findings.names):,}",
+        "Covariates": ", ".join(sample.x_names) or "none",
+        "Rows": f"{used:,}{omitted}",
+        "P-value, no break": pvalue(findings.pvalue),
+        "Breaks found": f"{count} at alpha {findings.alpha:g}, moment {findings.moment}",
+    }
+    sections = []
+    if count:
+        table = _breaks(findings)
+        widest = np.sort(np.argsort(-breaks["responses"], kind="stable")[:_SENTENCES])
+        said = [f"{table['time'][k]}: {_who(findings, k)}" for k in widest]
+        said += ["See changes_ for every break and response."]
+        sections.append(Section("Breaks", table, said))
+    return Summary(_verdict(findings), facts, sections, findings.cautions)
+
+
+def _verdict(findings: PanelFindings) -> str:
+    count = len(findings.names)
+    what = "the response" if count == 1 else f"the {count:,} responses"
+    if not findings.tested:
+        return f"There are too few rows to tell whether {what} changed."
+    if dates := places(findings.sample.index, findings.breaks["position"]):
+        every = (findings.breaks["responses"] == count).all()
+        return f"{what.capitalize() if every else f'Some of {what}'} changed {when(dates)}."
+    if findings.pvalue <= findings.alpha:
+        return f"There is a break in {what}, but these settings do not report it."
+    return f"There is no clear break in {what}. Slow drift is not tested."
+
+
+def _breaks(findings: PanelFindings) -> pd.DataFrame:
+    breaks, changes = findings.breaks, findings.changes
+    rows = np.array([breaks["position"], breaks["ci_low"], breaks["ci_high"]])
+    time, low, high = np.reshape(printed_labels(findings.sample.index[rows.ravel()]), rows.shape)
+    moved = (changes["probability"] > 0.5) & (changes["moment"] != "variance")
+    up, down = (
+        (moved & (sign * changes["jump"] > _CLEAR * changes["jump_se"]))
+        .reshape(len(time), -1)
+        .sum(axis=1)
+        for sign in (1, -1)
+    )
+    return pd.DataFrame(
+        {
+            "time": time,
+            "row": breaks["position"],
+            "95% interval": [f"{a} to {b}" for a, b in zip(low, high, strict=True)],
+            "responses": breaks["responses"],
+            "rose": up,
+            "fell": down,
+            "p-value": [pvalue(value) for value in breaks["pvalue"]],
+        }
+    )
+
+
+def _who(findings: PanelFindings, k: int) -> str:
+    """The clearest few responses of the k-th break."""
+    count, total = findings.breaks["responses"][k], len(findings.names)
+    own = {name: column[k * total : (k + 1) * total] for name, column in findings.changes.items()}
+    if not count:
+        return "the responses changed a little together, and none clearly alone."
+    clarity = np.nan_to_num(np.abs(own["jump"]) / (own["jump_se"] + 1e-300))
+    order = np.lexsort((-clarity, -own["probability"].round(2)))[: min(count, _NAMED)]
+    clauses = []
+    for j in order:
+        what = {"mean": "shape or level", "variance": "spread", "both": "spread and shape"}
+        did = f"changed in {what[own['moment'][j]]}"
+        if own["moment"][j] != "variance" and clarity[j] > _CLEAR:
+            did = f"{'rose' if own['jump'][j] > 0 else 'fell'} by {number(abs(own['jump'][j]))}"
+        name = findings.names[j]
+        clauses.append(f"{name if isinstance(name, str) else f'response {name}'} {did}")
+    lead = f"{count:,} of {total:,} took part. Most clearly, " if count > _NAMED else ""
+    return f"{lead}{listed(clauses)}."

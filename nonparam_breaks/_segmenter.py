@@ -1,0 +1,51 @@
+"""What the detectors of one response and of several share: placing rows in their segments."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import pandas as pd
+from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from nonparam_breaks._describe.labelling import AMBIGUOUS, Rows, label_rows
+from nonparam_breaks._input.columns import as_table
+from nonparam_breaks._input.time_index import lone_table, row_labels
+from nonparam_breaks._results.warning import ReliabilityWarning
+from nonparam_breaks._types import Array
+
+
+class Segmenter(TransformerMixin, BaseEstimator):
+    """Once fitted, its `_findings` have a `sample` and `breaks`."""
+
+    _findings: Any
+
+    def _table(self, X: Any) -> Any:
+        check_is_fitted(self)
+        if not self.n_features_in_:
+            return lone_table(X, self._findings.sample.index)
+        if X is None:
+            raise ValueError("X is None, but this detector was fitted with an X. Pass its columns.")
+        validate_data(self, table := as_table(X), skip_check_array=True, reset=False)
+        return table
+
+    def _rows(self, table: Any, y: Any = None) -> Rows:
+        sample = self._findings.sample
+        labelled = any(isinstance(data, pd.Series | pd.DataFrame) for data in (table, y))
+        timed = labelled or sample.time_column is not None
+        index = row_labels(table, y, sample.time_column) if timed else None
+        return Rows(sample.read_alike(table, self.nan_policy), index)
+
+    def _label(self, rows: Rows) -> Array:
+        labels, sure = label_rows(self._findings.sample, self._findings.breaks["position"], rows)
+        if not sure:
+            warnings.warn(AMBIGUOUS, ReliabilityWarning, stacklevel=3)
+        return labels
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = True
+        tags.input_tags.allow_nan = self.nan_policy == "omit"
+        return tags

@@ -1,0 +1,70 @@
+"""The residuals of several responses over time, with their common breaks."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+from nonparam_breaks._common.findings import PanelFindings
+from nonparam_breaks._describe.storage import FORMAT_VERSION, check_version
+from nonparam_breaks._describe.wording import p_equals, printed_labels
+from nonparam_breaks.plots._display import plain, set_title
+from nonparam_breaks.plots._time_axis import Labels, time_axis
+
+_MOST_NAMES = 30
+_FARTHEST = 3.0  # Robust standard deviations, at which the colours end.
+_ROOM_FOR_DATES = 0.16  # Above the map, as a share of its height.
+
+
+class HeatMapDisplay:
+    """A row of colours for each response. After drawing, it has `ax_` and `figure_`.
+
+    Each break is a thin line, which is heavy across the responses that took part.
+    """
+
+    def __init__(self, findings: PanelFindings) -> None:
+        self._findings = findings
+
+    def plot(self, ax: Any = None) -> HeatMapDisplay:
+        findings, (count, columns) = self._findings, self._findings.heat.shape
+        if ax is None:
+            height = min(2.6 + 0.16 * count, 7.0)
+            ax = plt.subplots(figsize=(10.0, height), layout="constrained")[1]
+        self.ax_, self.figure_, index = ax, ax.figure, findings.sample.index
+        times = time_axis(ax, index, findings.sample.times)
+        edges = times[
+            np.minimum(-(-np.arange(columns + 1) * len(times) // columns), len(times) - 1)
+        ]
+        colours = plt.get_cmap("RdBu_r").with_extremes(bad="0.85")
+        scale = {"vmin": -_FARTHEST, "vmax": _FARTHEST, "cmap": colours, "rasterized": True}
+        mesh = ax.pcolormesh(edges, np.arange(count + 1) - 0.5, findings.heat, **scale)
+        label = "y less its curve, in robust sd" + "; grey: none" * bool(
+            np.isnan(findings.heat).any()
+        )
+        ax.figure.colorbar(mesh, ax=ax, label=label, extend="both", pad=0.02)
+        shown = range(0, count, -(-count // _MOST_NAMES))
+        ax.set_yticks(shown, [plain(str(findings.names[k])[:30]) for k in shown], fontsize="small")
+        ax.set_ylim(count - 0.5, -0.5 - _ROOM_FOR_DATES * max(count, 8))
+
+        breaks, labels = findings.breaks, Labels(ax, times)
+        names = printed_labels(index[breaks["position"]])
+        taking_part = findings.changes["probability"].reshape(-1, count) > 0.5
+        for k in np.argsort(-breaks["responses"], kind="stable"):
+            at, rows = times[breaks["position"][k]], np.flatnonzero(taking_part[k])
+            ax.axvline(at, color="black", linewidth=0.6)
+            ax.vlines(np.repeat(at, len(rows)), rows - 0.5, rows + 0.5, "black", linewidth=2.6)
+            labels.add(breaks["position"][k], names[k], "black")
+        found = f"{len(names)} break{'s' * (len(names) > 1)}, heavy where a response took part"
+        set_title(ax, f"{found if names else 'No break found'} ({p_equals(findings.pvalue)})")
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = {**vars(self), "_findings": self._findings.to_plain()}
+        return {**state, "_format_version": FORMAT_VERSION}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        check_version(state.pop("_format_version"))
+        self.__dict__.update(state, _findings=PanelFindings.from_plain(state["_findings"]))
