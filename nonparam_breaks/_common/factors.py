@@ -31,7 +31,7 @@ def factors(values: Array, most: int, dependence: Dependence) -> Factors:
 
     Each is first whitened under its own noise, so that independent wander makes no component.
     """
-    (count, n), shared, loadings, excess = values.shape, [], [], 1.0
+    (count, n), shared, loadings, excess = values.shape, list[Array](), list[Array](), 1.0
     edges = np.arange((blocks := min(n, _BLOCKS)) + 1) * n // blocks
     noise = spectra(blocks, round(n / blocks), dependence)
     weights = np.arange(1, blocks) ** -0.5  # Steps lie in the slow cosines.

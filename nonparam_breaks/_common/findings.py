@@ -39,7 +39,8 @@ class PanelFindings:
 
     def changes_table(self) -> pd.DataFrame:
         names = pd.Series(self.names, dtype=object).to_numpy()[self.changes["response"]]
-        moments = np.where(self.changes["probability"] > 0.5, self.changes["moment"], None)
+        moments = self.changes["moment"].astype(object)
+        moments[self.changes["probability"] <= 0.5] = None
         words = {"response": names, "moment": moments}
         return pd.DataFrame(
             self.changes | {k: pd.Series(v, dtype=object) for k, v in words.items()}

@@ -18,8 +18,9 @@ from nonparam_breaks._weigh.noise import log_sum
 from nonparam_breaks._weigh.odds import any_of
 from nonparam_breaks._weigh.shapes import log_factor
 
-_SHARES = np.linspace(0.025, 0.975, 20)  # Of the responses that take part: each as likely.
-_CLEAR = 1.0  # The log odds from which a second moment is named.
+# Of the responses that take part, each as likely. Above these, one would count with no evidence.
+_SHARES = np.linspace(0.02, 0.7, 18)
+_CLEAR = 2.0  # The log odds from which a second moment is named.
 _NEVER = -30.0
 
 
@@ -41,7 +42,10 @@ def members(stretches: PanelStretches, location: Location, span: Span) -> Member
         alone = _steps(values, row, dependence)
         chi = np.square(alone.sizes / alone.errors)
         if parts.shared:
-            chi = np.fmax(chi, _apart_from_most(_steps(parts.own, row, dependence), parts.loadings))
+            apart = _apart_from_most(_steps(parts.own, row, dependence), parts.loadings)
+            # Of a response's own part, no more counts than the response itself moved that way.
+            moved = np.minimum(np.abs(apart.sizes), alone.sizes * np.sign(apart.sizes))
+            chi = np.fmax(chi, np.square(np.maximum(moved, 0) / apart.errors))
         logs = np.full(count, _NEVER)
         logs[own] = np.where(
             np.isnan(alone.sizes), _NEVER, log_factor(np.nan_to_num(chi), 1) + np.log(prior)
@@ -62,8 +66,8 @@ def _steps(values: Array, row: int, dependence: Dependence) -> Steps:
     return Steps(found[0], found[1] + 1e-100)
 
 
-def _apart_from_most(steps: Steps, loadings: list[Array]) -> Array:
-    """Chi-squares of the responses' own parts.
+def _apart_from_most(steps: Steps, loadings: list[Array]) -> Steps:
+    """The steps of the responses' own parts, less what a factor put there.
 
     A factor takes up some of a step in a few responses, and so leaves its opposite in the others.
     That is put back: it is the weighted median of the steps over the loadings.
@@ -74,7 +78,7 @@ def _apart_from_most(steps: Steps, loadings: list[Array]) -> Array:
             ratios, weights = sizes[known] / slopes[known], np.abs(slopes / steps.errors)[known]
             running = weights[order := np.argsort(ratios)].cumsum()
             sizes = sizes - slopes * ratios[order[running.searchsorted(running[-1] / 2)]]
-    return np.square(sizes / steps.errors)
+    return steps._replace(sizes=sizes)
 
 
 def _probabilities(logs: Array) -> Array:

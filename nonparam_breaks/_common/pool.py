@@ -10,6 +10,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import median_filter, uniform_filter1d
 
 from nonparam_breaks._common.spectra import Spectra, spectra
 from nonparam_breaks._types import Array, Dependence
@@ -43,6 +44,7 @@ class Pool:
             means[k] = np.add.reduceat(series[rows], starts[:-1]) / np.diff(starts)
             own_edges[k] = np.append(rows, rows[-1] + 1)[starts]
         self._coefficients, self._own_edges = cosines(means), own_edges
+        self._inflation = _shared_inflation(means)
         self._squares = self._noise.squares(self._coefficients)
 
     def one_change(self) -> Array:
@@ -58,7 +60,7 @@ class Pool:
         totals = np.zeros((len(chances), len(null), len(self.edges)))
         for first in range(0, count, _CHUNK):
             own = slice(first, first + _CHUNK)
-            factors = _factors(noise, self._coefficients[own], self._squares[:, own])
+            factors = _factors(noise, self._coefficients[own], self._squares[:, own], self._inflation)
             usual = np.einsum("mk,mkp->kp", posterior[:, own], factors)
             factors = np.concatenate([factors[kinds], usual[None]])
             weight = (alike / whole)[:, own, None]
@@ -123,11 +125,27 @@ def pools(values: Array, dependence: Dependence, share: float = 1.0) -> list[tup
     return [(own, Pool(values[own], size, dependence, share)) for own, size in groups]
 
 
-def _factors(noise: Spectra, coefficients: Array, squares: Array) -> Array:
+def _shared_inflation(means: Array) -> Array:
+    """By place, how far noise that is large in all the series at once swells a step's variance.
+
+    That is the greater of its factors just there and for the difference of the two sides' means.
+    """
+    (count, n), squares = means.shape, np.square(np.diff(means, axis=1))
+    shared = (squares / (squares.mean(axis=1, keepdims=True) + 1e-100)).mean(axis=0)
+    shared = median_filter(shared, 3, mode="mirror")  # A step is one large difference.
+    shared /= shared.mean() + 1e-100
+    before, sums = np.arange(1, n), shared.cumsum()
+    sides = (sums / before, (sums[-1] - sums + shared) / (n - before))
+    broad = (sides[0] * (n - before) + sides[1] * before) / n
+    largest = np.maximum(broad, uniform_filter1d(shared, 3)) / (1 + 2 / np.sqrt(count))
+    return np.pad(np.maximum(largest, 1), 1, "edge")
+
+
+def _factors(noise: Spectra, coefficients: Array, squares: Array, inflation: Array) -> Array:
     """By member, series and place, a channel's Bayes factor for a step."""
     explained = (
         np.square(noise.steps(coefficients)) / noise.information[:, None] / squares[..., None]
     )
-    chi = (1 - noise.n) * np.log(np.maximum(1 - explained, 1e-12))
+    chi = (1 - noise.n) * np.log(np.maximum(1 - explained, 1e-12)) / inflation
     half = np.minimum(chi / 2, _LARGE) + np.maximum(chi / 2 - _LARGE, 0) / 20
     return np.exp(half - SIZE_PRICE) / np.sqrt(1 + chi)

@@ -21,9 +21,10 @@ from nonparam_breaks._weigh.odds import Change
 from nonparam_breaks._weigh.series import plain_series
 from nonparam_breaks._weigh.stretch import Weighing
 
-_ODDS = {"level": 1.0, "spread": 0.3, "shape": 0.3}  # About those of the detector's aspects.
+_ODDS = {"level": 1.0, "spread": 0.3, "shape": 0.9}  # About those of the detector's aspects.
 _MOST_FACTORS = {"level": 4, "spread": 2, "shape": 2}
 _SHARED = 0.5  # The share of an aspect's odds that goes to its factors, if it has any.
+_SERIES_A_TRUST, _MOST_TRUST = 6, 4
 _FEWEST_FOR_SPREAD = 24
 _CLEAR_BLOCKS = 4  # An interval of no more blocks is narrowed to the row.
 
@@ -39,7 +40,7 @@ class PanelStretches:
         self._weighed: dict[Span, Weighing | None] = {}
 
     def aspects(self, start: int, stop: int) -> list[tuple[str, float, Array, Array, Factors]]:
-        """For each: its name, its prior odds, the responses with a say, their series and factors."""
+        """For each: its name and odds, the responses with a say, and their series and factors."""
         scores, moment, found = self.scores, self.settings.moment, []
         tables = {"level": scores.level[:, start:stop]} if moment != "variance" else {}
         odds = dict(_ODDS)
@@ -63,7 +64,7 @@ class PanelStretches:
         if (start, stop) not in self._weighed:
             enough = stop - start >= self.settings.fewest_rows
             each = [
-                Aspect(moment_of(name), self._views(odds, parts))
+                Aspect(moment_of(name), self._views(odds * _trust(name, len(parts.own)), parts))
                 for name, odds, *_, parts in (self.aspects(start, stop) if enough else [])
             ]
             self._weighed[start, stop] = Weighing(each, stop - start, self.gap) if each else None
@@ -81,7 +82,7 @@ class PanelStretches:
 
     def located(self, change: Change, span: Span, sides: tuple[Span, Span]) -> Location:
         """A clear break that was seen in blocks is weighed again among the rows around it."""
-        half, moment = change.width // 2, change.moment
+        moment = change.moment
         while change.block > 1 and change.high - change.low <= _CLEAR_BLOCKS * change.block:
             reach = max(2 * _CLEAR_BLOCKS * change.block, 64)
             start, stop = max(change.row - reach, span[0]), min(change.row + reach, span[1])
@@ -92,7 +93,7 @@ class PanelStretches:
             if not (agrees and closer.evidence > 0 and closer.block < change.block):
                 break
             change = closer
-        row = min(max(change.row, span[0] + self.gap), span[1] - self.gap)
+        row, half = min(max(change.row, span[0] + self.gap), span[1] - self.gap), change.width // 2
         low, high = (
             max(min(change.low, row - half), 1),
             min(max(change.high, row + half), self.n - 1),
@@ -112,6 +113,15 @@ class PanelStretches:
             share = odds * (1 - _SHARED * bool(parts.shared)) * len(own) / len(parts.own)
             views.append(View(share, channel))
         return views
+
+
+def _trust(aspect: str, count: int) -> float:
+    """A factor on the odds, as far as simulated false alarms stay below alpha.
+
+    The threshold allows for wander too faint to see in one series, which many series do show. But
+    they may share bursts of volatility, however many they are.
+    """
+    return 1.0 if aspect == "spread" else float(np.clip(count / _SERIES_A_TRUST, 1, _MOST_TRUST))
 
 
 def moment_of(aspect: str) -> Moment:

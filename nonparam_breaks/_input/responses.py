@@ -17,17 +17,17 @@ class Responses(NamedTuple):
 
     values: Array
     names: list[Any]
-    index: pd.Index | None
+    labels: pd.Index | None
 
     def column(self, k: int) -> Any:
-        if self.index is None:
+        if self.labels is None:
             return self.values[k]
-        return pd.Series(self.values[k], self.index, name=self.names[k])
+        return pd.Series(self.values[k], self.labels, name=self.names[k])
 
     def stand_in(self) -> Any:
         """A y with these labels, which is missing only where every response is."""
         values = np.where(np.isfinite(self.values).any(axis=0), 0.0, np.nan)
-        return values if self.index is None else pd.Series(values, self.index)
+        return values if self.labels is None else pd.Series(values, self.labels)
 
 
 def read_responses(table: Any, rows: int | None, nan_policy: str) -> Responses:
@@ -47,7 +47,7 @@ def read_responses(table: Any, rows: int | None, nan_policy: str) -> Responses:
         table = table.to_frame() if hasattr(table, "to_frame") else table[:, None]
     if len(table.shape) != 2 or 0 in table.shape:
         raise ValueError(
-            f"Y has shape {table.shape}. It needs a row for each time, and a column for each response."
+            f"Y has shape {table.shape}. It needs rows, and a column for each response."
         )
     if rows not in (None, table.shape[0]):
         raise ValueError(

@@ -11,6 +11,7 @@ from nonparam_breaks._prepare.sentinels import sentinels
 from nonparam_breaks._types import Array
 
 _FEWEST = 20
+_PLAIN_CODE = 10.0  # A nearer extreme may be a true one, and to drop those would bias the mean.
 _LONGEST_FILL = 40  # Rows or, where those are finer, half days.
 
 
@@ -24,7 +25,7 @@ def informative_rows(x: Array, y: Array, clock: Clock, independent: bool) -> Arr
             rows, x, y = rows[kept], x[kept], y[kept]
 
     keep(_first_copies(x, y, clock.days))
-    if (marked := sentinels(y)).any():
+    if (marked := sentinels(y, _PLAIN_CODE)).any():
         keep(np.flatnonzero(~marked))
     if not independent:
         keep(measured_rows(y, _LONGEST_FILL * _half_day(clock)))

@@ -16,7 +16,7 @@ from nonparam_breaks._weigh.stretch import Weighing
 
 
 class Weigher(Protocol):
-    """What a search asks of a series of `n` rows, or of a panel. `Stretches` says what each means."""
+    """What a search asks of a series of `n` rows, or of a panel. See `Stretches` for each."""
 
     n: int
     gap: int

@@ -40,7 +40,7 @@ class HeatMapDisplay:
         colours = plt.get_cmap("RdBu_r").with_extremes(bad="0.85")
         scale = {"vmin": -_FARTHEST, "vmax": _FARTHEST, "cmap": colours, "rasterized": True}
         mesh = ax.pcolormesh(edges, np.arange(count + 1) - 0.5, findings.heat, **scale)
-        label = "y less its curve, in robust sd" + "; grey: none" * bool(
+        label = "y less its curve, in robust sd" + "; grey: blank" * bool(
             np.isnan(findings.heat).any()
         )
         ax.figure.colorbar(mesh, ax=ax, label=label, extend="both", pad=0.02)

@@ -18,6 +18,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+from sklearn.base import clone
 
 import nonparam_breaks as package
 from nonparam_breaks import ConditionalMomentBreakDetector as Detector
@@ -97,6 +98,13 @@ def objects():
         found["summary, of an effect"] = found["effect"].summary()
         found["display, of an effect"] = found["effect"].plot()
         found["detector, with a level"] = Detector(append="level").fit(X, y)
+        common = package.CommonBreakDetector(covariates=["a"])
+        found["common"] = clone(common).fit(X, data[["b", "y"]])
+        found["summary, common"], found["display, common"] = (
+            found["common"].summary(),
+            found["common"].plot(),
+        )
+        found["adapter, common"] = common.to_sktime().fit(data)
         quiet = package.BreakMonitor(adapt=False, direction="down").fit(X[:120], y[:120])
         found["monitor, kept quiet"] = quiet.partial_fit(X[120:], y[120:])
     return found
@@ -139,11 +147,12 @@ def estimator_answers(estimator):
         "evidence_",
         "estimator_",
         "attribution_",
+        "changes_",
         "status_",
     ):
         if hasattr(estimator, name):
             found[name] = answers(getattr(estimator, name))
-    if hasattr(estimator, "breaks_"):
+    if hasattr(estimator, "conditional_mean") and hasattr(estimator, "breaks_"):
         X = hourly_rows()[["a", "b"]][:20]
         found["mean"] = answers(estimator.conditional_mean(X))
         if getattr(estimator, "append", None) == "level":
