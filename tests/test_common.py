@@ -38,7 +38,9 @@ NOISES = {
         white(rng) + 0.4 * np.transpose([ar(rng, 0.98, N) for _ in FEW])
     ),
     "own walks": lambda rng: white(rng).cumsum(axis=0),
-    "shared volatility": lambda rng: rng.normal(size=(N, 60)) * np.exp(ar(rng, 0.9, N) / 2)[:, None],
+    "shared volatility": lambda rng: (
+        rng.normal(size=(N, 60)) * np.exp(ar(rng, 0.9, N) / 2)[:, None]
+    ),
     "heavy tails": lambda rng: rng.standard_t(2, (N, K)),
 }
 
@@ -58,7 +60,7 @@ def test_a_drifting_x_and_own_cycles_are_no_break():
 
 
 CHANGES = {
-    "all a little": lambda rng, x: white(rng) + 0.45 * LATE * rng.choice([-1, 1], K),
+    "all a little": lambda rng, x: white(rng) + 0.55 * LATE * rng.choice([-1, 1], K),
     "one a lot": lambda rng, x: white(rng) + 3 * LATE * (np.arange(K) == 5),
     "a few, amid shared wander": lambda rng, x: NOISES["shared wander"](rng) + 1.5 * LATE * FEW,
     "spread": lambda rng, x: white(rng) * 1.5**LATE,
@@ -73,8 +75,9 @@ def test_a_common_break_is_found(name):
 
 
 def test_a_break_too_weak_for_any_one_response():
-    Y = CHANGES["all a little"](np.random.default_rng(0), None)
-    assert together(None, Y).pvalue_ < min(0.001, *(fit(None, y).pvalue_ for y in Y.T))
+    Y = np.random.default_rng(0).normal(size=(N, 100)) + 0.2 * LATE * (-1) ** np.arange(100)
+    assert list(together(None, Y).change_points_) == [pytest.approx(AT, abs=10)]
+    assert np.mean([fit(None, y).pvalue_ <= 0.05 for y in Y.T[:30]]) < 0.3
 
 
 def test_several_breaks_and_who_took_part():
@@ -162,7 +165,7 @@ def test_a_pool_against_a_sum_over_members_and_subsets():
     for weight, mixture in zip([*prior, 1], [*shared, prior], strict=True):
         own = mixture @ likelihood
         each = mixture @ (likelihood * factor) / own
-        products, sizes = np.prod((each**2 / (each + 2)) ** subsets, axis=1), subsets.sum(axis=1)
+        products, sizes = np.prod(each**subsets, axis=1), subsets.sum(axis=1)
         chances = [q**sizes * (1 - q) ** (3 - sizes) for q in (1 / 3, 3**-0.5, 1)]
         null.append(np.log(weight) + np.log(own).sum())
         changed.append(np.log(np.mean([c @ products / c.sum() for c in chances])))

@@ -147,6 +147,12 @@ def test_code_in_the_docs(pages, tmp_path, monkeypatch):
     assert list(run_pages(*pages)["detector"].breaks_["time"].dt.strftime("%Y-%m")) == ["2023-03"]
 
 
+def test_the_page_on_several_responses_finds_both_events():
+    breaks = run_pages("docs/common.md")["fleet"].breaks_
+    assert list(breaks["position"]) == pytest.approx([250, 500], abs=8)
+    assert breaks["responses"][0] == 3 < 12 <= breaks["responses"][1]
+
+
 def test_the_effects_page_finds_the_fall():
     effect = run_pages("docs/effects.md")["effect"]
     assert -0.3 < effect.relative_low < effect.relative_high < -0.1

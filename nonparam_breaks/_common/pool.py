@@ -10,19 +10,21 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import median_filter, uniform_filter1d
 
 from nonparam_breaks._common.spectra import Spectra, spectra
 from nonparam_breaks._types import Array, Dependence
 from nonparam_breaks._weigh.changes import RULED_OUT, changes
-from nonparam_breaks._weigh.channel import SIZE_PRICE
+from nonparam_breaks._weigh.channel import SIZE_PRICE, Channel
 from nonparam_breaks._weigh.noise import cosines, log_sum
+from nonparam_breaks._weigh.tails import heaviness, skewness
 
 FEWEST_VALUES = 10
 _BLOCKS = 128
 _UNLIKE = 0.2  # The share of the series whose noise is not of the kind that the others share.
+_SPARSITIES = np.array([0, 0.5, 1])  # Of k series, each takes part with chance 1 over k to these.
 _KINDS = 8  # Of shared noise that are kept: the likeliest with no step, and as many with steps.
-_CHUNK = 48  # Series that are weighed at once.
+_RARE = 1e-3  # Wander that no series is this likely to have is left out: a step only lessens it.
+_CHUNK = 24  # Series that are weighed at once.
 _LARGE = 300.0  # A log Bayes factor, beyond which it is compressed so that it can be exponentiated.
 
 
@@ -43,8 +45,7 @@ class Pool:
             starts = np.arange(blocks + 1) * len(rows) // blocks
             means[k] = np.add.reduceat(series[rows], starts[:-1]) / np.diff(starts)
             own_edges[k] = np.append(rows, rows[-1] + 1)[starts]
-        self._coefficients, self._own_edges = cosines(means), own_edges
-        self._inflation = _shared_inflation(means)
+        self._means, self._coefficients, self._own_edges = means, cosines(means), own_edges
         self._squares = self._noise.squares(self._coefficients)
 
     def one_change(self) -> Array:
@@ -53,28 +54,30 @@ class Pool:
         posterior, places = noise.posterior(self._squares), self._places(self.edges)
         # By kind and series: the likelihood of that kind, over that of the whole family.
         ratios = posterior / np.exp(noise.log_prior[:, None])
-        kinds, chances = self._likely_kinds(ratios), np.unique([1 / count, count**-0.5, 1 - 1e-9])
+        kinds, chances = self._likely_kinds(ratios), np.unique(count**-_SPARSITIES * (1 - 1e-9))
+        members = np.union1d(
+            kinds, np.flatnonzero(noise.is_short | (posterior.max(axis=1) > _RARE))
+        )
         alike = np.vstack([(1 - _UNLIKE) * ratios[kinds], np.zeros(count)])
         whole = alike + np.append(np.full(len(kinds), _UNLIKE), 1)[:, None]
         null = self._share * np.log(whole).sum(axis=1) + np.append(noise.log_prior[kinds], 0)
         totals = np.zeros((len(chances), len(null), len(self.edges)))
         for first in range(0, count, _CHUNK):
             own = slice(first, first + _CHUNK)
-            factors = _factors(noise, self._coefficients[own], self._squares[:, own], self._inflation)
-            usual = np.einsum("mk,mkp->kp", posterior[:, own], factors)
-            factors = np.concatenate([factors[kinds], usual[None]])
+            factors = _factors(noise, self._coefficients[own], self._squares[:, own], members)
+            usual = np.einsum("mk,mkp->kp", posterior[members, own], factors)
+            factors = np.concatenate([factors[members.searchsorted(kinds)], usual[None]])
             weight = (alike / whole)[:, own, None]
             factors = weight * factors + (1 - weight) * usual
-            factors = np.take_along_axis(
-                factors / (1 + 2 / (factors + 1e-100)), places[None, own], 2
-            )
-            for k, chance in enumerate(chances.clip(max=1 - 1e-9)):
+            factors *= _for_tails(self._means[own], usual, posterior[:, own].T @ noise.information)
+            factors = np.take_along_axis(factors, places[None, own], 2)
+            for k, chance in enumerate(chances):
                 silent = (places[own] < 2) | (places[own] > noise.n - 2)
                 terms = np.log1p(chance / (1 - chance) * np.where(silent, 0, factors))
                 totals[k] += terms.sum(axis=1)
         heard = ((places >= 2) & (places <= noise.n - 2)).sum(axis=0)
         found = []
-        for chance, total in zip(chances.clip(max=1 - 1e-9), totals, strict=True):
+        for chance, total in zip(chances, totals, strict=True):
             # Given that at least one series takes part.
             none = self._share * heard * np.log1p(-chance)
             some = self._share * total + np.log(-np.expm1(-self._share * total - 1e-300))
@@ -125,27 +128,22 @@ def pools(values: Array, dependence: Dependence, share: float = 1.0) -> list[tup
     return [(own, Pool(values[own], size, dependence, share)) for own, size in groups]
 
 
-def _shared_inflation(means: Array) -> Array:
-    """By place, how far noise that is large in all the series at once swells a step's variance.
-
-    That is the greater of its factors just there and for the difference of the two sides' means.
-    """
-    (count, n), squares = means.shape, np.square(np.diff(means, axis=1))
-    shared = (squares / (squares.mean(axis=1, keepdims=True) + 1e-100)).mean(axis=0)
-    shared = median_filter(shared, 3, mode="mirror")  # A step is one large difference.
-    shared /= shared.mean() + 1e-100
-    before, sums = np.arange(1, n), shared.cumsum()
-    sides = (sums / before, (sums[-1] - sums + shared) / (n - before))
-    broad = (sides[0] * (n - before) + sides[1] * before) / n
-    largest = np.maximum(broad, uniform_filter1d(shared, 3)) / (1 + 2 / np.sqrt(count))
-    return np.pad(np.maximum(largest, 1), 1, "edge")
+def _for_tails(means: Array, factors: Array, information: Array) -> Array:
+    """By series and place, the share of a Bayes factor that noise which is not normal leaves."""
+    logs, lopsided = np.log(factors + 1e-300), np.linspace(-1, 1, factors.shape[1]) ** 2
+    information = information / np.maximum(lopsided, 1 / np.maximum(information, 1))
+    shares = np.ones_like(logs)
+    for k, (values, own) in enumerate(zip(means, logs, strict=True)):
+        if own.max() > 0:
+            skew = max(skewness(values), heaviness(values, own.argmax()[None], np.ones(1, int)))
+            shares[k] = np.exp(Channel.robust(own, information[k], np.ones(1), skew) - own)
+    return shares
 
 
-def _factors(noise: Spectra, coefficients: Array, squares: Array, inflation: Array) -> Array:
-    """By member, series and place, a channel's Bayes factor for a step."""
-    explained = (
-        np.square(noise.steps(coefficients)) / noise.information[:, None] / squares[..., None]
-    )
-    chi = (1 - noise.n) * np.log(np.maximum(1 - explained, 1e-12)) / inflation
+def _factors(noise: Spectra, coefficients: Array, squares: Array, members: Array) -> Array:
+    """By each of these members, series and place, a channel's Bayes factor for a step."""
+    explained = np.square(noise.steps(coefficients, members)) / noise.information[members, None]
+    explained /= squares[members, :, None]
+    chi = (1 - noise.n) * np.log(np.maximum(1 - explained, 1e-12))
     half = np.minimum(chi / 2, _LARGE) + np.maximum(chi / 2 - _LARGE, 0) / 20
     return np.exp(half - SIZE_PRICE) / np.sqrt(1 + chi)

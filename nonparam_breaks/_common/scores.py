@@ -13,13 +13,16 @@ from nonparam_breaks._types import Array, Dependence
 from nonparam_breaks._weigh.aspects import LEAST_APART
 from nonparam_breaks._weigh.given_x import GivenX
 from nonparam_breaks._weigh.residuals import residuals
-from nonparam_breaks._weigh.robust import FLOOR, standard, without_outliers
+from nonparam_breaks._weigh.robust import FLOOR, running_median, standard, typical, without_outliers
 from nonparam_breaks._weigh.shapes import less_moving_mean
 
 _MOSTLY_PREDICTABLE = (
     0.25  # Of the variance. Below this, scores add nothing to a series' own units.
 )
 _WILD_RUN = 4
+_SIZE_REACH, _LARGEST_SIZE = 10, 10.0  # In rows on each side, and in robust standard deviations.
+_BURST_REACH = 25  # Rows on each side of a running median.
+_CHANCE = 3.0  # Over the root of their number: two standard errors of a mean of squares.
 _MOST_LINES = 12  # Covariates along which a curve may tilt: those that matter most in all.
 
 
@@ -69,12 +72,45 @@ def scores_of(
         predictable = left.unpredictable < _MOSTLY_PREDICTABLE
         level[k, at] = without_outliers(left.values, _WILD_RUN) if predictable else left.level
         if left.apart > LEAST_APART:
-            spread[k, at] = standard(np.sqrt(np.maximum(left.sizes - left.no_size, 0)))
+            spread[k, at] = _sizes(left.values, left.ties)
         for j, shape in enumerate([left.centre, *(line[at] for line in lines)]):
             if np.ptp(shape) > 100 * FLOOR:
                 terms = standard(less_moving_mean(shape))
                 shapes[j, k, at] = given_x.residual(terms * left.shocks)
+    for each in (level, spread, *shapes):
+        _calm_shared_bursts(each)
     return Scores(level, spread, shapes, left_over)
+
+
+def _sizes(values: Array, ties: float) -> Array:
+    """Of the noise about a running median, which a step in the level leaves as they are.
+
+    The root makes them nearly normal.
+    """
+    sizes = np.abs(values - running_median(values, _SIZE_REACH))
+    return standard(np.sqrt(np.minimum(sizes, _LARGEST_SIZE * typical(sizes, ties))))
+
+
+def _calm_shared_bursts(values: Array) -> None:
+    """In place, shrink the noise about a running median where it is large in all series at once.
+
+    Left in, one burst would be counted in each of them.
+    """
+    squares = np.square(np.diff(values, axis=1))
+    known = np.isfinite(squares)
+    squares[~known] = 0
+    usual = squares.sum(axis=1, keepdims=True) / np.maximum(known.sum(axis=1, keepdims=True), 1)
+    counts = np.maximum(known.sum(axis=0), 1)
+    shared = (squares / (usual + 1e-30)).sum(axis=0) / counts
+    if len(shared) < 2 * _BURST_REACH or not shared.any():
+        return
+    shared = running_median(shared, 2)  # A step is one large difference.
+    ratio = shared / (np.median(shared) + 1e-30) / (1 + _CHANCE / np.sqrt(counts))
+    scale = np.sqrt(np.maximum(np.append(ratio[0], ratio), 1))
+    for series in values if np.median(shared) and scale.max() > 1 else ():
+        if len(at := np.flatnonzero(np.isfinite(series))) > 2 * _BURST_REACH:
+            slow = running_median(series[at], _BURST_REACH)
+            series[at] = slow + (series[at] - slow) / scale[at]
 
 
 def _leading_numbers(x: Array, responses: Array, coded: list[int]) -> list[int]:

@@ -10,7 +10,8 @@ from nonparam_breaks._types import Array, Dependence
 from nonparam_breaks._weigh.changes import changes
 from nonparam_breaks._weigh.noise import cosines, family, log_sum
 
-_ALIKE = 1.3  # Members whose log spectra round to the same multiples of this count as one.
+_ALIKE = 1.5  # Members whose log spectra round to the same multiples of this count as one.
+_BANDS = 5  # At which they are compared. With 3, random walks were measured to pass for steps.
 _FAINT = np.array([[1.0], [2.0], [4.0]])  # Random walks, in times white noise at the lowest cosine.
 _FAINT_PRIOR = 0.1  # Of each, against 1 for white noise. One series cannot show them, but many can.
 _WANDER_ODDS = 0.5
@@ -19,13 +20,14 @@ _WANDER_ODDS = 0.5
 class Spectra:
     """For `n` values of `block` rows each. By member: the `precision` of each cosine, and more.
 
-    `information` is that about a step at each place from 0 to n.
+    `information` is that about a step at each place from 0 to n. A member `is_short` unless it
+    clearly wanders.
     """
 
     def __init__(self, n: int, block: int, dependence: Dependence) -> None:
         self.n, whole = n, family(n, block, dependence)
         prior = np.exp(whole.log_joint(np.ones(len(whole.precision)), _WANDER_ODDS))
-        bands = np.linspace(0, len(whole.counts) - 1, 3).astype(int)
+        bands = np.linspace(0, len(whole.counts) - 1, _BANDS).astype(int)
         keys = np.rint(np.log(whole.precision[:, bands] / whole.precision[:, -1:]) / _ALIKE)
         keys[0] = np.inf  # White noise stands alone.
         order = np.argsort(-prior, kind="stable")
@@ -37,6 +39,9 @@ class Spectra:
             precision = np.vstack([precision, faint])
             prior = np.append(prior, [_FAINT_PRIOR] * len(faint))
         self.precision, self.log_prior = precision, np.log(prior / prior.sum())
+        self.is_short = np.append(
+            ~whole.wanders[order[first]], np.ones(len(prior) - len(first), bool)
+        )
         self.information = changes(n, (1,)).norms(precision)[:, 0]
 
     def squares(self, coefficients: Array) -> Array:
@@ -61,9 +66,9 @@ class Spectra:
         )
         return coefficients, np.exp(logs / 2) * np.sqrt(self.n - 1)
 
-    def steps(self, coefficients: Array) -> Array:
-        """By member, series and place: the product of each series with a step."""
-        weighted = (self.precision[:, None] * coefficients).reshape(-1, self.n - 1)
+    def steps(self, coefficients: Array, members: Array) -> Array:
+        """By each of these members, series and place: the product of each series with a step."""
+        weighted = (self.precision[members, None] * coefficients).reshape(-1, self.n - 1)
         return changes(self.n, (1,)).products(weighted).reshape(-1, len(coefficients), self.n + 1)
 
 

@@ -1,0 +1,77 @@
+"""Breaks that twenty responses share, beside ruptures' PELT and skchange on the same panels."""
+
+import numpy as np
+import pandas as pd
+import ruptures
+from designs import print_table, repeat
+from scipy.signal import lfilter
+from skchange.detectors import SeededBinarySegmentation
+
+from nonparam_breaks import CommonBreakDetector
+from nonparam_breaks.metrics import f1_score
+
+ROWS, RESPONSES, AT, RUNS = 300, 20, 130, 50
+LATE = (np.arange(ROWS) >= AT)[:, None]
+FEW = np.arange(RESPONSES) < 3
+
+
+def wander(rng, columns):
+    shocks = rng.normal(size=(ROWS + 300, columns))
+    return lfilter([np.sqrt(1 - 0.97**2)], [1, -0.97], shocks, axis=0)[300:]
+
+
+NOISES = {
+    "white": lambda rng: 0,
+    "shared shocks": lambda rng: rng.normal(size=(ROWS, 1)),
+    "shared wander": lambda rng: wander(rng, 1),
+    "own faint wander": lambda rng: 0.4 * wander(rng, RESPONSES),
+}
+CHANGES = {
+    "all by 0.25 sd": lambda rng, e: e + 0.25 * LATE * rng.choice([-1, 1], RESPONSES),
+    "three by 0.8 sd": lambda rng, e: e + 0.8 * LATE * FEW,
+    "all spreads by 30%": lambda rng, e: e * 1.3**LATE,
+    "three by 1.5 sd, shared wander": lambda rng, e: e + 1.5 * LATE * FEW + wander(rng, 1),
+}
+
+
+def in_noise_units(Y):
+    return Y / (np.diff(Y, axis=0).std(axis=0) / np.sqrt(2))
+
+
+def pelt(Y):
+    """ruptures has no default penalty. This is about the least that keeps white noise quiet."""
+    search = ruptures.KernelCPD("linear", min_size=5).fit(in_noise_units(Y))
+    return search.predict(pen=RESPONSES + 2 * np.sqrt(RESPONSES * np.log(ROWS)) + 2 * np.log(ROWS))[
+        :-1
+    ]
+
+
+DETECTORS = {
+    "nonparam_breaks": lambda Y: CommonBreakDetector().fit(None, Y).change_points_,
+    'nonparam_breaks, dependence="none"': lambda Y: (
+        CommonBreakDetector(dependence="none").fit(None, Y).change_points_
+    ),
+    "ruptures, PELT": pelt,
+    "skchange": lambda Y: SeededBinarySegmentation().fit_predict(in_noise_units(Y)),
+}
+
+
+def rates(name, make, measure):
+    def once(rng):
+        Y = make(rng, rng.normal(size=(ROWS, RESPONSES)))
+        return {label: measure(list(find(Y))) for label, find in DETECTORS.items()}
+
+    return pd.DataFrame(repeat(name, once, RUNS)).mean()
+
+
+if __name__ == "__main__":
+    alarms = {
+        name: rates(name, lambda rng, e, noise=noise: e + noise(rng), bool)
+        for name, noise in NOISES.items()
+    }
+    print_table(pd.DataFrame(alarms).rename_axis("False alarms"))
+    scores = {
+        name: rates(name, make, lambda found: f1_score([AT], found, margin=10))
+        for name, make in CHANGES.items()
+    }
+    print_table(pd.DataFrame(scores).rename_axis("F1 within 10 rows"))
