@@ -1,5 +1,7 @@
 """Breaks that twenty responses share, beside ruptures' PELT and skchange on the same panels."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import ruptures
@@ -38,40 +40,50 @@ def in_noise_units(Y):
     return Y / (np.diff(Y, axis=0).std(axis=0) / np.sqrt(2))
 
 
-def pelt(Y):
-    """ruptures has no default penalty. This is about the least that keeps white noise quiet."""
-    search = ruptures.KernelCPD("linear", min_size=5).fit(in_noise_units(Y))
-    return search.predict(pen=RESPONSES + 2 * np.sqrt(RESPONSES * np.log(ROWS)) + 2 * np.log(ROWS))[
-        :-1
-    ]
+def pelt(Y, penalty):
+    return ruptures.KernelCPD("linear", min_size=5).fit(in_noise_units(Y)).predict(pen=penalty)[:-1]
 
 
-DETECTORS = {
-    "nonparam_breaks": lambda Y: CommonBreakDetector().fit(None, Y).change_points_,
-    'nonparam_breaks, dependence="none"': lambda Y: (
-        CommonBreakDetector(dependence="none").fit(None, Y).change_points_
-    ),
-    "ruptures, PELT": pelt,
-    "skchange": lambda Y: SeededBinarySegmentation().fit_predict(in_noise_units(Y)),
-}
+def skchange(Y, penalty):
+    return SeededBinarySegmentation(penalty=penalty).fit_predict(in_noise_units(Y))
 
 
-def rates(name, make, measure):
+def tuned(find):
+    """With the least penalty at which 5% of panels of white noise get a break."""
+    panels, low, high = np.random.default_rng(0).normal(size=(100, ROWS, RESPONSES)), 10.0, 200.0
+    for _ in range(8):
+        middle = np.sqrt(low * high)
+        quiet = np.mean([len(find(Y, middle)) > 0 for Y in panels]) <= 0.05
+        low, high = (low, middle) if quiet else (middle, high)
+    return partial(find, penalty=high)
+
+
+def ours(Y, dependence):
+    return CommonBreakDetector(dependence=dependence).fit(None, Y).change_points_
+
+
+def rates(detectors, name, make, measure):
     def once(rng):
         Y = make(rng, rng.normal(size=(ROWS, RESPONSES)))
-        return {label: measure(list(find(Y))) for label, find in DETECTORS.items()}
+        return {label: measure(list(find(Y))) for label, find in detectors.items()}
 
     return pd.DataFrame(repeat(name, once, RUNS)).mean()
 
 
 if __name__ == "__main__":
+    detectors = {
+        "nonparam_breaks": partial(ours, dependence="auto"),
+        'nonparam_breaks, dependence="none"': partial(ours, dependence="none"),
+        "ruptures, PELT, tuned": tuned(pelt),
+        "skchange, tuned": tuned(skchange),
+    }
     alarms = {
-        name: rates(name, lambda rng, e, noise=noise: e + noise(rng), bool)
+        name: rates(detectors, name, lambda rng, e, noise=noise: e + noise(rng), bool)
         for name, noise in NOISES.items()
     }
     print_table(pd.DataFrame(alarms).rename_axis("False alarms"))
     scores = {
-        name: rates(name, make, lambda found: f1_score([AT], found, margin=10))
+        name: rates(detectors, name, make, lambda found: f1_score([AT], found, margin=10))
         for name, make in CHANGES.items()
     }
     print_table(pd.DataFrame(scores).rename_axis("F1 within 10 rows"))

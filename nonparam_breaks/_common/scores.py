@@ -12,13 +12,21 @@ from nonparam_breaks._smoothing.fit import cap_gross_outliers
 from nonparam_breaks._types import Array, Dependence
 from nonparam_breaks._weigh.aspects import LEAST_APART
 from nonparam_breaks._weigh.given_x import GivenX
-from nonparam_breaks._weigh.residuals import residuals
-from nonparam_breaks._weigh.robust import FLOOR, running_median, standard, typical, without_outliers
+from nonparam_breaks._weigh.residuals import Residuals, residuals
+from nonparam_breaks._weigh.robust import (
+    FLOOR,
+    differences,
+    running_median,
+    standard,
+    typical,
+    without_outliers,
+)
 from nonparam_breaks._weigh.shapes import less_moving_mean
 
 _MOSTLY_PREDICTABLE = (
     0.25  # Of the variance. Below this, scores add nothing to a series' own units.
 )
+_NEARLY_WHITE = 0.8  # The unpredictable share of the variance.
 _WILD_RUN = 4
 _SIZE_REACH, _LARGEST_SIZE = 10, 10.0  # In rows on each side, and in robust standard deviations.
 _BURST_REACH = 25  # Rows on each side of a running median.
@@ -72,7 +80,7 @@ def scores_of(
         predictable = left.unpredictable < _MOSTLY_PREDICTABLE
         level[k, at] = without_outliers(left.values, _WILD_RUN) if predictable else left.level
         if left.apart > LEAST_APART:
-            spread[k, at] = _sizes(left.values, left.ties)
+            spread[k, at] = _sizes(left)
         for j, shape in enumerate([left.centre, *(line[at] for line in lines)]):
             if np.ptp(shape) > 100 * FLOOR:
                 terms = standard(less_moving_mean(shape))
@@ -82,13 +90,14 @@ def scores_of(
     return Scores(level, spread, shapes, left_over)
 
 
-def _sizes(values: Array, ties: float) -> Array:
-    """Of the noise about a running median, which a step in the level leaves as they are.
+def _sizes(left: Residuals) -> Array:
+    """Of the noise, as a step in the level leaves them. The root makes them nearly normal.
 
-    The root makes them nearly normal.
+    They are distances from a running median or, where that would lag, from the last value.
     """
+    values = differences(left.values) if left.unpredictable < _NEARLY_WHITE else left.values
     sizes = np.abs(values - running_median(values, _SIZE_REACH))
-    return standard(np.sqrt(np.minimum(sizes, _LARGEST_SIZE * typical(sizes, ties))))
+    return standard(np.sqrt(np.minimum(sizes, _LARGEST_SIZE * typical(sizes, left.ties))))
 
 
 def _calm_shared_bursts(values: Array) -> None:
