@@ -20,7 +20,6 @@ from nonparam_breaks._describe.findings import Findings, findings_of
 from nonparam_breaks._describe.forecasts import effect_in, level_in
 from nonparam_breaks._describe.frames import output_names, with_columns
 from nonparam_breaks._describe.labelling import AMBIGUOUS, Rows, positional_labels
-from nonparam_breaks._describe.stored_index import plain_value
 from nonparam_breaks._describe.summary import summary_of
 from nonparam_breaks._describe.tables import attribution_table, breaks_table, gradual_table
 from nonparam_breaks._fit import run_fit
@@ -41,16 +40,6 @@ from nonparam_breaks._types import Array, Dependence, Moment
 
 if TYPE_CHECKING:
     from nonparam_breaks.sktime_adapter import SktimeBreakDetector
-
-_DERIVED = (
-    "change_points_",
-    "labels_",
-    "breaks_",
-    "attribution_",
-    "tests_",
-    "pvalue_",
-    "bandwidth_",
-)
 
 
 class ConditionalMomentBreakDetector(Segmenter):
@@ -164,6 +153,16 @@ default="epanechnikov"
        position moment
     0       400   mean
     """
+
+    _derived = (
+        "change_points_",
+        "labels_",
+        "breaks_",
+        "attribution_",
+        "tests_",
+        "pvalue_",
+        "bandwidth_",
+    )
 
     def __init__(
         self,
@@ -389,21 +388,11 @@ default="epanechnikov"
     def _segment(self, segment: int) -> int:
         return check_position("segment", segment, len(self._findings.curves), "segments")
 
-    def __getstate__(self) -> dict[str, Any]:
-        state = {
-            name: plain_value(value) for name, value in vars(self).items() if name not in _DERIVED
-        }
-        if "_findings" in state:
-            state["_findings"] = storage.to_plain(self._findings)
-        return {**state, "_format_version": storage.FORMAT_VERSION}
+    def _plain_fit(self) -> dict[str, Any]:
+        return storage.to_plain(self._findings)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(state)
-        storage.check_version(state.pop("_format_version"))
-        # A parameter added since the detector was stored takes its default.
-        self.__dict__.update(vars(ConditionalMomentBreakDetector()), **state)
-        if "_findings" in state:
-            self._publish(storage.from_plain(state["_findings"]))
+    def _restore_fit(self, state: dict[str, Any]) -> None:
+        self._publish(storage.from_plain(state))
 
 
 def fit_quietly(

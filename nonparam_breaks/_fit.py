@@ -11,7 +11,7 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from nonparam_breaks._cpfind.detect import cpfind
-from nonparam_breaks._cpfind.series import Series
+from nonparam_breaks._cpfind.series import KernelSeries
 from nonparam_breaks._describe import cautions
 from nonparam_breaks._describe.answers import Pending, Settled, unanswered
 from nonparam_breaks._describe.attribution import attribution, by_position, leading_covariate
@@ -21,21 +21,21 @@ from nonparam_breaks._input.known import known_rows
 from nonparam_breaks._input.parameters import as_days, as_share
 from nonparam_breaks._input.sample import Sample, read_sample
 from nonparam_breaks._input.time_index import in_days
+from nonparam_breaks._measure.jumps import Jump
 from nonparam_breaks._prepare.cycles import Clock
 from nonparam_breaks._segment import selection
 from nonparam_breaks._segment.evidence import NO_EVIDENCE, PROFILE_POINTS
 from nonparam_breaks._segment.known_dates import tested_known
 from nonparam_breaks._segment.reading import is_abrupt, jumps
 from nonparam_breaks._segment.records import Advance, Detection, Settings, silent
+from nonparam_breaks._segment.regimes import Regimes
 from nonparam_breaks._segment.scan import Scan, untested
 from nonparam_breaks._segment.stretches import SHORTEST
 from nonparam_breaks._smoothing.bandwidth import choose_smoothing
 from nonparam_breaks._smoothing.fit import cap_gross_outliers
 from nonparam_breaks._smoothing.interactions import Trees, boosted, has_interactions
 from nonparam_breaks._smoothing.kernels import Smoothing
-from nonparam_breaks._smoothing.regimes import Regimes
 from nonparam_breaks._types import Array
-from nonparam_breaks._weigh.jumps import Jump
 
 _AUTO_MIN_LENGTH = {"scan": SHORTEST, "cpfind": 20}
 
@@ -67,7 +67,7 @@ def run_fit(table: Any, y: Any, parameters: dict[str, Any], lags: tuple[int, ...
             return Detection([], [], np.zeros(min(len(y), PROFILE_POINTS) if known else 1))
         if settings.method == "scan":
             return scan.detect(advance, known)
-        return cpfind(Series(regimes.x, y, regimes.smoothing), clock, settings, advance)
+        return cpfind(KernelSeries(regimes.x, y, regimes.smoothing), clock, settings, advance)
 
     if parameters["verbose"]:
         with tqdm(desc="Finding breaks", total=len(y), bar_format="{l_bar}{bar}| {elapsed}") as bar:
@@ -131,7 +131,7 @@ def _regimes(
     """For the reported curves. Where covariates interact, the trees give them one more."""
     smoothing, trees = choose_smoothing(x, y, parameters["bandwidth"], parameters["kernel"]), None
     if x.shape[1] > 1:
-        series = Series(x, y, smoothing)
+        series = KernelSeries(x, y, smoothing)
         if has_interactions(x, series.untied, series.whole_fit):
             trees, column = boosted(x, y)
             x = np.asfortranarray(np.column_stack([x, column]))

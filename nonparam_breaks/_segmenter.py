@@ -6,18 +6,18 @@ import warnings
 from typing import Any
 
 import pandas as pd
-from sklearn.base import BaseEstimator, TransformerMixin
-from sklearn.utils import Tags
+from sklearn.base import TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from nonparam_breaks._describe.labelling import AMBIGUOUS, Rows, label_rows
 from nonparam_breaks._input.columns import as_table
 from nonparam_breaks._input.time_index import lone_table, row_labels
 from nonparam_breaks._results.warning import ReliabilityWarning
+from nonparam_breaks._stored import StoredEstimator
 from nonparam_breaks._types import Array
 
 
-class Segmenter(TransformerMixin, BaseEstimator):
+class Segmenter(TransformerMixin, StoredEstimator):
     """Once fitted, its `_findings` have a `sample` and `breaks`."""
 
     _findings: Any
@@ -43,9 +43,3 @@ class Segmenter(TransformerMixin, BaseEstimator):
         if not sure:
             warnings.warn(AMBIGUOUS, ReliabilityWarning, stacklevel=3)
         return labels
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.required = True
-        tags.input_tags.allow_nan = self.nan_policy == "omit"
-        return tags

@@ -19,7 +19,7 @@ from nonparam_breaks._cpfind.comparison import (
     critical_value,
 )
 from nonparam_breaks._cpfind.estimates import MIN_EFFECTIVE_ROWS
-from nonparam_breaks._cpfind.series import Series
+from nonparam_breaks._cpfind.series import KernelSeries
 from nonparam_breaks._describe.bands import band_in_units
 from nonparam_breaks._describe.cautions import warn
 from nonparam_breaks._input.columns import (
@@ -228,7 +228,7 @@ def _prepare(
 
 def _sides(x: Any, y: Any, split: Any, alpha: float, bandwidth: str | float, kernel: str) -> Split:
     sample, split, smoothing = _prepare(x, y, split, alpha, bandwidth, kernel)
-    series = Series(*sample.standardised(), smoothing)
+    series = KernelSeries(*sample.standardised(), smoothing)
     return Split(PooledResiduals.of(series, 0, series.n), split)
 
 

@@ -225,3 +225,9 @@ def test_a_date_a_few_rows_from_a_large_step_is_pointed_out(known, words, max_br
     y = np.random.default_rng(0).normal(size=600) + 10 * after(300, 600)
     with pytest.warns(ReliabilityWarning, match=f"{words} a large step at 300"):
         fit(None, y, known_breaks=[known], max_breaks=max_breaks)
+
+
+def test_the_overall_pvalue_pays_for_each_known_date():
+    y = np.random.default_rng(0).normal(size=400) + 0.8 * after(200, 400)
+    found = fit(None, y, known_breaks=[100, 200, 300], max_breaks=0)
+    assert found.pvalue_ == pytest.approx(3 * found.breaks_["pvalue"].min())

@@ -290,3 +290,15 @@ def test_breaks_that_lie_close_are_all_dated():
     boxes = [text.get_window_extent() for text in ax.texts]
     assert len(boxes) == 3
     assert all(box.count_overlaps(boxes) == 1 for box in boxes)
+
+
+def test_the_labels_of_gradual_changes_keep_clear_of_each_other_and_inside_the_axes():
+    t, noise = np.arange(6000), np.random.default_rng(0).normal(size=6000)
+    spread = np.interp(t, [0, 3500, 4100, 4700, 5300, 6000], [1, 1, 3, 1, 3, 1])
+    found = fit(None, 12_345 * noise * spread, alpha=0.01)
+    assert len(found.gradual_changes_) >= 3
+    ax = found.plot("residuals", ax=plt.subplots(figsize=(3, 3))[1]).ax_
+    ax.figure.canvas.draw()
+    boxes = [text.get_window_extent() for text in ax.texts if text.get_text().startswith("sd")]
+    assert boxes
+    assert all(box.count_overlaps(boxes) == 1 and box.x1 <= ax.bbox.x1 for box in boxes)

@@ -10,9 +10,9 @@ from series import BREAK, after, ar, curve, fit, fits, one_break
 from nonparam_breaks import ReliabilityWarning
 from nonparam_breaks._describe.changes import changes
 from nonparam_breaks._describe.wording import number, printed_labels
+from nonparam_breaks._segment.regimes import Regimes
 from nonparam_breaks._smoothing.kernels import Smoothing
-from nonparam_breaks._smoothing.regimes import Regimes
-from nonparam_breaks._smoothing.smoother import Smoother
+from nonparam_breaks._smoothing.smoother import KernelSmoother
 
 
 def said(found):
@@ -107,7 +107,9 @@ SMOOTHING = Smoothing(0.4, "epanechnikov")
 @pytest.mark.parametrize("rows", [5, 9, 200])
 @pytest.mark.parametrize("decimals", [0, 9], ids=["tied", "continuous"])
 def test_residual_degrees_of_freedom_against_the_smoothing_matrix(rows, decimals):
-    smoother = Smoother(np.random.default_rng(0).normal(size=rows).round(decimals), SMOOTHING, 3)
+    smoother = KernelSmoother(
+        np.random.default_rng(0).normal(size=rows).round(decimals), SMOOTHING, 3
+    )
     left = [unit - smoother.at_rows(smoother.local_linear(unit)) for unit in np.eye(rows)]
     assert smoother.residual_degrees_of_freedom() == pytest.approx(np.square(left).sum())
 

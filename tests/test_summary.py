@@ -150,3 +150,20 @@ def test_a_step_of_the_size_that_it_could_have_found_is_usually_found_and_half_o
 
     assert rate(step) >= 0.7
     assert rate(step / 2) <= 0.6
+
+
+def test_of_many_breaks_only_the_largest_get_sentences():
+    found = fit(None, noise(800) + np.repeat([0, 5, -30, -25, 20, 15, 60, 55], 100))
+    text = words(found)
+    assert re.findall(r"(\d+): the mean", text) == ["200", "400", "600"]
+    assert "See breaks_ and attribution_ for all 7" in text
+    assert len(str(found.summary()).splitlines()) < 30
+
+
+def test_it_says_why_breaks_share_a_pvalue():
+    found = fits(lambda rng: (None, rng.normal(size=200) + 1.6 * (np.arange(200) // 25 % 2)), 10)
+    for each in found:
+        pvalues = each.breaks_["pvalue"]
+        shared = pvalues[pvalues >= 1e-4].duplicated().any()
+        assert ("share a p-value" in words(each)) == shared
+    assert any("share a p-value" in words(each) for each in found)

@@ -191,3 +191,17 @@ def test_pvalue_falls_as_the_statistic_rises(n):
     log_p = [log_pvalue("break", t, n, True, "both") for t in (-np.inf, *np.linspace(-6, 30, 200))]
     assert log_p[0] == 0
     assert np.all(np.diff(log_p) < 0)
+
+
+def test_beyond_the_table_the_pvalue_falls_as_one_over_the_bayes_factor():
+    near, far = (log_pvalue("break", t, 500, False, "both") for t in (10.0, 20.0))
+    assert near - far == pytest.approx(10)
+    assert np.log(0.01) - 10 < near < np.log(0.01) - 6
+
+
+def test_a_step_amid_heavy_tails_counts_for_less_than_in_normal_noise_of_that_size():
+    rng = np.random.default_rng(0)
+    noises = rng.normal(size=400), rng.standard_t(2, 400)
+    plain, heavy = (channel(e / e.std() + 3 * after(392, 400), dependence="none") for e in noises)
+    assert plain.one_change()[0, 392] > 15
+    assert heavy.one_change()[0, 392] < 0.6 * plain.one_change()[0, 392]

@@ -17,8 +17,6 @@ from nonparam_breaks._common.summary import summary_of
 from nonparam_breaks._describe.cautions import warn
 from nonparam_breaks._describe.frames import output_names, with_columns
 from nonparam_breaks._describe.labelling import positional_labels
-from nonparam_breaks._describe.storage import FORMAT_VERSION, check_version
-from nonparam_breaks._describe.stored_index import plain_value
 from nonparam_breaks._estimator import ConditionalMomentBreakDetector
 from nonparam_breaks._input.columns import as_table, doubts_about_positions
 from nonparam_breaks._input.parameters import check_detector
@@ -28,8 +26,6 @@ from nonparam_breaks._types import Array, Dependence, Moment
 
 if TYPE_CHECKING:
     from nonparam_breaks._common.sktime import SktimeCommonBreakDetector
-
-_DERIVED = ("change_points_", "labels_", "breaks_", "changes_", "pvalue_")
 
 
 class CommonBreakDetector(Segmenter):
@@ -96,6 +92,8 @@ class CommonBreakDetector(Segmenter):
        position  responses
     0       200          3
     """
+
+    _derived = ("change_points_", "labels_", "breaks_", "changes_", "pvalue_")
 
     def __init__(
         self,
@@ -186,15 +184,8 @@ class CommonBreakDetector(Segmenter):
         tags.target_tags.multi_output = True
         return tags
 
-    def __getstate__(self) -> dict[str, Any]:
-        state = {name: plain_value(v) for name, v in vars(self).items() if name not in _DERIVED}
-        if "_findings" in state:
-            state["_findings"] = self._findings.to_plain()
-        return {**state, "_format_version": FORMAT_VERSION}
+    def _plain_fit(self) -> dict[str, Any]:
+        return self._findings.to_plain()
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(state)
-        check_version(state.pop("_format_version"))
-        self.__dict__.update(vars(CommonBreakDetector()), **state)
-        if "_findings" in state:
-            self._publish(PanelFindings.from_plain(state["_findings"]))
+    def _restore_fit(self, state: dict[str, Any]) -> None:
+        self._publish(PanelFindings.from_plain(state))

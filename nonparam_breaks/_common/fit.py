@@ -10,7 +10,7 @@ from tqdm.auto import tqdm
 from nonparam_breaks._common.findings import PanelFindings, heat_map
 from nonparam_breaks._common.members import Members, members
 from nonparam_breaks._common.pool import FEWEST_VALUES
-from nonparam_breaks._common.scores import Scores, scores_of
+from nonparam_breaks._common.scores import PanelScores, scores_of
 from nonparam_breaks._common.stretches import PanelStretches
 from nonparam_breaks._describe.cautions import poor_overlap, too_short
 from nonparam_breaks._describe.forecasts import table_of
@@ -124,7 +124,7 @@ def _about_idle(responses: Responses, values: Array, sources: Array) -> list[str
 
 
 def _search(
-    scores: Scores, settings: Settings, most: int | None, advance: Any
+    scores: PanelScores, settings: Settings, most: int | None, advance: Any
 ) -> tuple[float, list[Break], list[Members]]:
     stretches = PanelStretches(scores, settings)
     found, tests, _ = Search(stretches).run(advance)

@@ -9,11 +9,11 @@ from scipy.special import expit
 
 from nonparam_breaks._common.pool import Steps, pools
 from nonparam_breaks._common.stretches import PanelStretches, moment_of
+from nonparam_breaks._measure.jumps import jump
 from nonparam_breaks._segment.records import Location
 from nonparam_breaks._segment.stretches import Span
 from nonparam_breaks._smoothing.fit import cap_gross_outliers
 from nonparam_breaks._types import Array, Dependence
-from nonparam_breaks._weigh.jumps import jump
 from nonparam_breaks._weigh.noise import log_sum
 from nonparam_breaks._weigh.odds import any_of
 from nonparam_breaks._weigh.shapes import log_factor

@@ -10,7 +10,7 @@ import numpy as np
 from nonparam_breaks._prepare.fitted_rows import FittedRows, X, Y
 from nonparam_breaks._smoothing.fit import cap_gross_outliers
 from nonparam_breaks._types import Array, Dependence
-from nonparam_breaks._weigh.aspects import LEAST_APART
+from nonparam_breaks._weigh.aspects import LEAST_INDEPENDENT_SHARE
 from nonparam_breaks._weigh.given_x import GivenX
 from nonparam_breaks._weigh.residuals import Residuals, residuals
 from nonparam_breaks._weigh.robust import (
@@ -34,7 +34,7 @@ _CHANCE = 3.0  # Over the root of their number: two standard errors of a mean of
 _MOST_LINES = 12  # Covariates along which a curve may tilt: those that matter most in all.
 
 
-class Scores(NamedTuple):
+class PanelScores(NamedTuple):
     """By response and row, and NaN where a response says nothing.
 
     In `level`, `spread` and each of the `shapes`, one aspect of a break is a step. The `residuals`
@@ -53,7 +53,7 @@ def scores_of(
     coded: list[int],
     dependence: Dependence,
     advance: Callable[[], object],
-) -> Scores:
+) -> PanelScores:
     """For a table of rows whose y is each of the `responses` in turn.
 
     The shapes are the whole curve growing or shrinking, and a line along each leading number.
@@ -79,7 +79,7 @@ def scores_of(
         left_over[k, at] = fitted.unit * (series.y - left.centre)
         predictable = left.unpredictable < _MOSTLY_PREDICTABLE
         level[k, at] = without_outliers(left.values, _WILD_RUN) if predictable else left.level
-        if left.apart > LEAST_APART:
+        if left.independent_variance_share > LEAST_INDEPENDENT_SHARE:
             spread[k, at] = _sizes(left)
         for j, shape in enumerate([left.centre, *(line[at] for line in lines)]):
             if np.ptp(shape) > 100 * FLOOR:
@@ -87,7 +87,7 @@ def scores_of(
                 shapes[j, k, at] = given_x.residual(terms * left.shocks)
     for each in (level, spread, *shapes):
         _calm_shared_bursts(each)
-    return Scores(level, spread, shapes, left_over)
+    return PanelScores(level, spread, shapes, left_over)
 
 
 def _sizes(left: Residuals) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 
 from nonparam_breaks._common.factors import Factors, factors
 from nonparam_breaks._common.pool import FEWEST_VALUES, pools
-from nonparam_breaks._common.scores import Scores
+from nonparam_breaks._common.scores import PanelScores
 from nonparam_breaks._segment.evidence import Evidence
 from nonparam_breaks._segment.records import Location, Settings
 from nonparam_breaks._segment.stretches import FURTHER_SHARE, SHORTEST, Span
@@ -34,7 +34,7 @@ class PanelStretches:
 
     may_mimic_steps = True
 
-    def __init__(self, scores: Scores, settings: Settings) -> None:
+    def __init__(self, scores: PanelScores, settings: Settings) -> None:
         self.scores, self.settings = scores, settings
         self.n, self.gap = scores.level.shape[1], min(settings.min_length, SHORTEST)
         self._weighed: dict[Span, Weighing | None] = {}

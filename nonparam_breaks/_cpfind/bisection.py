@@ -39,7 +39,7 @@ class Bisection:
         self.tests: list[Tested] = []
 
     def run(self) -> Detection:
-        """`advance` hears of each row once."""
+        """`advance` is a progress callback, called with the number of rows finished."""
         breaks = self._validate(self._split())
         return Detection(breaks, self.tests, self._profile(breaks))
 

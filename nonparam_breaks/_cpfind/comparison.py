@@ -17,7 +17,7 @@ from nonparam_breaks._cpfind.estimates import (
     windows,
 )
 from nonparam_breaks._cpfind.scores import resolution
-from nonparam_breaks._cpfind.series import Series
+from nonparam_breaks._cpfind.series import KernelSeries
 from nonparam_breaks._smoothing.fit import NOISE_FLOOR, fit_moments, without_bias
 from nonparam_breaks._smoothing.kernels import Smoothing
 from nonparam_breaks._types import Array
@@ -58,7 +58,7 @@ class PooledResiduals:
         self.columns = [column for column in x.T if np.ptp(column) > 0] or [np.zeros(len(x))]
 
     @classmethod
-    def of(cls, series: Series, start: int, stop: int) -> PooledResiduals:
+    def of(cls, series: KernelSeries, start: int, stop: int) -> PooledResiduals:
         """In units of the pooled spread, and capped where no noise with four moments reaches."""
         rows = slice(start, stop)
         if series.is_exact(start, stop):

@@ -9,7 +9,7 @@ import numpy as np
 from nonparam_breaks._cpfind.bisection import Bisection
 from nonparam_breaks._cpfind.joining import either
 from nonparam_breaks._cpfind.method import CPFind
-from nonparam_breaks._cpfind.series import Series
+from nonparam_breaks._cpfind.series import KernelSeries
 from nonparam_breaks._prepare.atoms import active_rows, uncertain_rows
 from nonparam_breaks._prepare.cycles import Clock
 from nonparam_breaks._segment.records import Advance, Detection, Settings, silent
@@ -21,8 +21,8 @@ from nonparam_breaks._types import Array
 _MIN_ACTIVE_ROWS = 20
 
 
-def cpfind(series: Series, clock: Clock, settings: Settings, advance: Advance) -> Detection:
-    """`advance` hears of each row once."""
+def cpfind(series: KernelSeries, clock: Clock, settings: Settings, advance: Advance) -> Detection:
+    """`advance` is a progress callback, called with the number of rows finished."""
     if (rows := uncertain_rows(series.x, series.y)) is not None and (
         found := _among(rows, _with_active_rows, series, clock, settings)
     ):
@@ -32,7 +32,7 @@ def cpfind(series: Series, clock: Clock, settings: Settings, advance: Advance) -
 
 
 def _with_active_rows(
-    series: Series, clock: Clock, settings: Settings, advance: Advance
+    series: KernelSeries, clock: Clock, settings: Settings, advance: Advance
 ) -> Detection:
     half = settings._replace(alpha=settings.alpha / 2)
     if (rows := active_rows(series.y)) is not None and (
@@ -44,8 +44,8 @@ def _with_active_rows(
 
 def _among(
     rows: Array,
-    search: Callable[[Series, Clock, Settings, Advance], Detection],
-    series: Series,
+    search: Callable[[KernelSeries, Clock, Settings, Advance], Detection],
+    series: KernelSeries,
     clock: Clock,
     settings: Settings,
 ) -> Detection | None:
@@ -56,11 +56,13 @@ def _among(
     )
     if len(rows) < max(fewer.rows_needed, _MIN_ACTIVE_ROWS):
         return None
-    part = Series(np.asfortranarray(series.x[rows]), series.y[rows], series.smoothing)
+    part = KernelSeries(np.asfortranarray(series.x[rows]), series.y[rows], series.smoothing)
     return on_all_rows(search(part, clock.at(rows), fewer, silent), rows, series.n, gap)
 
 
-def _given_lags(series: Series, clock: Clock, settings: Settings, advance: Advance) -> Detection:
+def _given_lags(
+    series: KernelSeries, clock: Clock, settings: Settings, advance: Advance
+) -> Detection:
     if not settings.lags:
         return _bisected(series, settings, advance)
     # The paper conditions a lone series on its past. After a large jump in level, the past
@@ -69,14 +71,16 @@ def _given_lags(series: Series, clock: Clock, settings: Settings, advance: Advan
     half, rows = settings._replace(alpha=settings.alpha / 2), np.arange(max(settings.lags), len(y))
     if len(rows) < settings.rows_needed:
         return Scan(series.x, y, clock, settings).detect(advance)
-    past = Series(np.array([y[rows - lag] for lag in settings.lags]).T, y[rows], series.smoothing)
+    past = KernelSeries(
+        np.array([y[rows - lag] for lag in settings.lags]).T, y[rows], series.smoothing
+    )
     given_past = on_all_rows(_bisected(past, half, silent), rows, len(y), half.min_length)
     in_level = Scan(series.x, y, clock, half._replace(lags=())).detect(advance)
     in_level = in_level._replace(breaks=spaced(in_level.breaks, len(y), half.min_length))
     return either(given_past, in_level, half.min_length)
 
 
-def _bisected(series: Series, settings: Settings, advance: Advance) -> Detection:
+def _bisected(series: KernelSeries, settings: Settings, advance: Advance) -> Detection:
     """For the variance alone, first subtract breaks in the centre, which look like spread."""
     if settings.moment == "variance":
         in_mean = _bisected(

@@ -61,12 +61,19 @@ def estimate(x: Array, y: Array, residual: Array, grid: Array, smoothing: Smooth
     table = np.zeros((len(Estimates._fields), len(grid)))
     for k, rows in enumerate(windows(x, grid, JACKKNIFE_REACH * smoothing.bandwidth)):
         weight = smoothing.jackknife_weight((x[rows] - grid[k]) / smoothing.bandwidth)
-        total, heft = weight.sum(), weight * weight
-        if total <= 0 or (count := total**2 / heft.sum()) < MIN_EFFECTIVE_ROWS:
+        total, squared_weights = weight.sum(), weight * weight
+        if total <= 0 or (count := total**2 / squared_weights.sum()) < MIN_EFFECTIVE_ROWS:
             continue
         squares = np.square(residual[rows]) * (count / (count - 1))
-        variance, noise = (weight * squares).sum() / total, np.average(squares, weights=heft)
-        nu = np.average(np.square(squares / variance - 1), weights=heft) if variance > 0 else 0
+        variance, noise = (
+            (weight * squares).sum() / total,
+            np.average(squares, weights=squared_weights),
+        )
+        nu = (
+            np.average(np.square(squares / variance - 1), weights=squared_weights)
+            if variance > 0
+            else 0
+        )
         nu = (count * nu + _PRIOR_ROWS * _PRIOR_NU) / (count + _PRIOR_ROWS)
         table[:, k] = count, (weight * y[rows]).sum() / total, noise, variance, nu
     return Estimates(*table)

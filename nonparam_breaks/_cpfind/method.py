@@ -9,7 +9,7 @@ import numpy as np
 from nonparam_breaks._cpfind.argmax import best_split, studentised_differences
 from nonparam_breaks._cpfind.comparison import PooledResiduals, Split
 from nonparam_breaks._cpfind.estimates import MIN_EFFECTIVE_ROWS
-from nonparam_breaks._cpfind.series import Series
+from nonparam_breaks._cpfind.series import KernelSeries
 from nonparam_breaks._segment.evidence import NO_EVIDENCE, Evidence
 from nonparam_breaks._types import Array, Moment
 
@@ -18,7 +18,7 @@ _END_SHARE = 0.05  # Of alpha, for the two ends: the midpoint test is blind ther
 
 
 class CPFind:
-    def __init__(self, series: Series, moment: Moment, min_length: int) -> None:
+    def __init__(self, series: KernelSeries, moment: Moment, min_length: int) -> None:
         self.series, self.moment, self.min_length = series, moment, min_length
         self._latest: dict[tuple[int, int], PooledResiduals] = {}
 

@@ -17,7 +17,7 @@ _HEAVY_TAILS = 3.6  # The 95% range over the interquartile one: 2.9 if normal, 4
 _STRONG_SKEW = 0.4  # Kelly's measure; 0.46 for exponential noise.
 
 
-class Scores(NamedTuple):
+class ComparisonScores(NamedTuple):
     """A standard normal score a row, and the row's quantile cell along each axis.
 
     `heavy` says that both tails of the noise are much longer than normal ones.
@@ -52,7 +52,7 @@ def make_dither(y: Array) -> Dither:
     return Dither(ties, unit)
 
 
-def rank_scores(x: Array, residual: Array, fit: Fit) -> Scores:
+def rank_scores(x: Array, residual: Array, fit: Fit) -> ComparisonScores:
     """Rank the standardised residuals among rows with a similar x.
 
     Whatever the fit missed, or the shape of the noise owes to x, is nearly the
@@ -60,7 +60,7 @@ def rank_scores(x: Array, residual: Array, fit: Fit) -> Scores:
     """
     standardised = residual / fit.spread
     z = normal_scores(standardised, rank_groups(x, fit))
-    return Scores(z, cells_of(x, fit), heavy=_has_heavy_tails(standardised))
+    return ComparisonScores(z, cells_of(x, fit), heavy=_has_heavy_tails(standardised))
 
 
 def rank_groups(x: Array, fit: Fit) -> Array | None:

@@ -9,13 +9,13 @@ from itertools import pairwise
 import numpy as np
 
 from nonparam_breaks._cpfind.scores import (
-    Scores,
+    ComparisonScores,
     make_dither,
     rank_scores,
     resolution,
     within_resolution,
 )
-from nonparam_breaks._smoothing.curves import Curves
+from nonparam_breaks._smoothing.curves import KernelCurves
 from nonparam_breaks._smoothing.fit import Fit, fit_amid_wander, fit_robust
 from nonparam_breaks._smoothing.kernels import Smoothing
 from nonparam_breaks._types import Array
@@ -24,16 +24,16 @@ _NEARLY = 0.02
 _CACHED_SERIES = 6  # Scores are kept for this many times the rows of the series.
 
 
-class Series:
+class KernelSeries:
     """A standardised series, with ties in y broken. Recent scores are remembered."""
 
     def __init__(self, x: Array, y: Array, smoothing: Smoothing) -> None:
         self.x, self.y, self.smoothing, self.n = x, y, smoothing, len(y)
         self.dither = make_dither(y)
         self.untied = y + self.dither.ties
-        self._cache: dict[tuple[int, int], tuple[Scores, bool]] = {}
+        self._cache: dict[tuple[int, int], tuple[ComparisonScores, bool]] = {}
         self._cached_rows = 0
-        self._curves_at: dict[int, list[tuple[int, int, Curves]]] = defaultdict(list)
+        self._curves_at: dict[int, list[tuple[int, int, KernelCurves]]] = defaultdict(list)
 
     def fit(self, start: int, stop: int) -> Fit:
         return fit_robust(self.x[start:stop], self.untied[start:stop], self.smoothing)
@@ -43,7 +43,7 @@ class Series:
         """A fit that a wandering level, or a large step, does not scatter."""
         return fit_amid_wander(self.x, self.untied, self.smoothing)
 
-    def curves(self, start: int, stop: int, edge: int) -> Curves:
+    def curves(self, start: int, stop: int, edge: int) -> KernelCurves:
         """Curves for the stretch: those of nearly the same rows, ending at `edge`, will do."""
         for first, last, curves in self._curves_at[edge]:
             if abs(first - start) + abs(last - stop) <= _NEARLY * (stop - start):
@@ -58,17 +58,17 @@ class Series:
         ]
         return self.untied - np.concatenate(centres)
 
-    def less(self, part: Array) -> Series:
-        return Series(self.x, self.untied - part, self.smoothing)
+    def less(self, part: Array) -> KernelSeries:
+        return KernelSeries(self.x, self.untied - part, self.smoothing)
 
-    def scores(self, start: int, stop: int) -> Scores:
+    def scores(self, start: int, stop: int) -> ComparisonScores:
         return self._scored(start, stop)[0]
 
     def is_exact(self, start: int, stop: int) -> bool:
         """Whether y is constant, or one function of x, so that there is nothing to test."""
         return self._scored(start, stop)[1]
 
-    def _scored(self, start: int, stop: int) -> tuple[Scores, bool]:
+    def _scored(self, start: int, stop: int) -> tuple[ComparisonScores, bool]:
         if (start, stop) not in self._cache:
             rows, fit = slice(start, stop), self.fit(start, stop)
             residual, blur = self.untied[rows] - fit.centre, resolution(fit)
@@ -81,6 +81,6 @@ class Series:
             self._remember(start, stop, fit.curves)
         return self._cache[start, stop]
 
-    def _remember(self, start: int, stop: int, curves: Curves) -> None:
+    def _remember(self, start: int, stop: int, curves: KernelCurves) -> None:
         for edge in (start, stop):
             self._curves_at[edge].append((start, stop, curves))

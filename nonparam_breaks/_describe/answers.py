@@ -19,8 +19,8 @@ from nonparam_breaks._describe.columns import (
 from nonparam_breaks._input.sample import Sample
 from nonparam_breaks._segment import reading
 from nonparam_breaks._segment.records import Break
+from nonparam_breaks._segment.regimes import Regimes
 from nonparam_breaks._segment.scan import Scan
-from nonparam_breaks._smoothing.regimes import Regimes
 
 
 class Settled(NamedTuple):

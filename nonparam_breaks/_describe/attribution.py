@@ -9,12 +9,12 @@ import numpy as np
 from nonparam_breaks._describe.columns import Columns, attribution_columns
 from nonparam_breaks._describe.wording import listed, number
 from nonparam_breaks._input.sample import Sample
+from nonparam_breaks._measure.parts import Part
 from nonparam_breaks._segment import reading
 from nonparam_breaks._segment.records import Break
 from nonparam_breaks._segment.scan import Scan
 from nonparam_breaks._types import Array
 from nonparam_breaks._weigh.axes import Axis
-from nonparam_breaks._weigh.parts import Part
 
 _MOST_LABELS = 4
 

@@ -12,8 +12,8 @@ from nonparam_breaks._describe.wording import printed_labels
 from nonparam_breaks._input.sample import Sample
 from nonparam_breaks._results.warning import ReliabilityWarning
 from nonparam_breaks._segment.records import Settings
+from nonparam_breaks._segment.regimes import Regimes
 from nonparam_breaks._smoothing.ranks import quantile_cells
-from nonparam_breaks._smoothing.regimes import Regimes
 from nonparam_breaks._types import Array
 
 _MIN_OVERLAP = 0.15

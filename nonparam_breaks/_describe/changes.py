@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from nonparam_breaks._describe.findings import Findings
+from nonparam_breaks._measure.drift import error_of_difference
+from nonparam_breaks._segment.regimes import shared_points
 from nonparam_breaks._smoothing.fit import cap_gross_outliers
-from nonparam_breaks._smoothing.regimes import shared_points
 from nonparam_breaks._types import Array
-from nonparam_breaks._weigh.drift import error_of_difference
 
 Z = 1.96
 _APART = 0.25
@@ -24,7 +24,7 @@ class Place(NamedTuple):
     change: float
 
 
-class Change(NamedTuple):
+class SizedChange(NamedTuple):
     """The average change in one curve, in units of y, and its 95% interval.
 
     `share` is of the level before, or NaN if that means nothing. `typical` is the root mean
@@ -43,7 +43,7 @@ class Change(NamedTuple):
     net: bool
 
 
-def changes(findings: Findings, number: int) -> list[Change]:
+def changes(findings: Findings, number: int) -> list[SizedChange]:
     """One for each moment that changed at this break."""
     sample, moment = findings.sample, findings.breaks["moment"][number]
     (start, split), (_, stop) = findings.segments()[number : number + 2]
@@ -73,7 +73,7 @@ def changes(findings: Findings, number: int) -> list[Change]:
         share = share if share > -1.005 else np.nan  # No level falls by more than itself.
         typical = float(np.sqrt(np.square(difference).mean()))
         low, high, places = average - margin, average + margin, _places(findings, split, name)
-        found.append(Change(name, average, low, high, share, typical, places, net))
+        found.append(SizedChange(name, average, low, high, share, typical, places, net))
     return found
 
 

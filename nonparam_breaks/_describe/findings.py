@@ -14,7 +14,7 @@ from nonparam_breaks._describe.answers import Pending, Settled
 from nonparam_breaks._forecast.level import Level
 from nonparam_breaks._input.sample import Sample
 from nonparam_breaks._input.time_index import in_days
-from nonparam_breaks._smoothing.curves import Curves
+from nonparam_breaks._smoothing.curves import KernelCurves
 from nonparam_breaks._smoothing.interactions import Trees
 from nonparam_breaks._smoothing.kernels import Smoothing
 from nonparam_breaks._types import Array
@@ -38,7 +38,7 @@ class Findings:
     pvalue: float
     breaks: dict[str, Array]
     tests: dict[str, Array]
-    curves: list[Curves]
+    curves: list[KernelCurves]
     profile: Array
     cautions: list[str]
     profile_is_pvalue: bool

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from nonparam_breaks._describe.changes import Change, Place, Z
+from nonparam_breaks._describe.changes import Place, SizedChange, Z
 from nonparam_breaks._describe.findings import Findings
 from nonparam_breaks._describe.wording import listed, number, p_equals, printed_labels
 
@@ -67,7 +67,7 @@ def _without_dates(findings: Findings) -> str:
     return "is stable, as far as these rows can show"
 
 
-def about_break(time: str, each: list[Change], findings: Findings, k: int) -> list[str]:
+def about_break(time: str, each: list[SizedChange], findings: Findings, k: int) -> list[str]:
     """A paragraph for each curve that changed at the k-th break."""
     said = [_about_change(time, change, findings, k) for change in each]
     breaks, error = findings.breaks, findings.breaks["jump_se"][k]
@@ -88,7 +88,7 @@ def about_break(time: str, each: list[Change], findings: Findings, k: int) -> li
     return said
 
 
-def _about_change(time: str, change: Change, findings: Findings, k: int) -> str:
+def _about_change(time: str, change: SizedChange, findings: Findings, k: int) -> str:
     """Of one curve at the k-th break."""
     sample, breaks = findings.sample, findings.breaks
     what = f"{time}: the {_CURVES[change.moment]} of {sample.y_name}"

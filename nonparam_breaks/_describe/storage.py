@@ -18,7 +18,7 @@ from nonparam_breaks._describe.findings import Findings
 from nonparam_breaks._describe.stored_index import plain_index, restored_index
 from nonparam_breaks._forecast.level import Level
 from nonparam_breaks._input.sample import Sample
-from nonparam_breaks._smoothing.curves import Curves, Term
+from nonparam_breaks._smoothing.curves import KernelCurves, KernelTerm
 from nonparam_breaks._smoothing.interactions import Trees
 from nonparam_breaks._smoothing.kernels import Smoothing
 
@@ -58,7 +58,12 @@ def from_plain(state: dict[str, Any]) -> Findings:
     state["sample"] = restored_sample(state["sample"])
     state["smoothing"] = Smoothing(**state["smoothing"])
     state["curves"] = [
-        Curves(level, [Term(*term) for term in terms], scale, [Term(*term) for term in factors])
+        KernelCurves(
+            level,
+            [KernelTerm(*term) for term in terms],
+            scale,
+            [KernelTerm(*term) for term in factors],
+        )
         for level, terms, scale, factors in state["curves"]
     ]
     state["trees"] = state["trees"] and Trees(*state["trees"])

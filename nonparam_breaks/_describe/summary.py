@@ -6,11 +6,18 @@ import numpy as np
 import pandas as pd
 
 from nonparam_breaks._describe import sentences
-from nonparam_breaks._describe.changes import Change, changes
+from nonparam_breaks._describe.changes import SizedChange, changes
 from nonparam_breaks._describe.findings import Findings
 from nonparam_breaks._describe.tables import segments_table
 from nonparam_breaks._describe.wording import number, printed_labels, pvalue
 from nonparam_breaks._results.report import Section, Summary
+from nonparam_breaks._types import Array
+
+_MOST_TOLD = 3  # Breaks, and gradual changes, that get sentences.
+_SAME_PVALUE = (
+    "Several breaks share a p-value because none is surer than the test of the stretch in which it "
+    "was found."
+)
 
 
 def summary_of(findings: Findings) -> Summary:
@@ -19,19 +26,39 @@ def summary_of(findings: Findings) -> Summary:
     if len(breaks["position"]):
         each = [changes(findings, k) for k in range(len(breaks["position"]))]
         table = _breaks(findings, each)
+        # A date that the caller named is always answered.
+        told = np.union1d(_largest(breaks["magnitude"]), np.flatnonzero(breaks["known"]))
         said = [
-            sentence
-            for k, time in enumerate(table["time"])
-            for sentence in sentences.about_break(time, each[k], findings, k)
+            s for k in told for s in sentences.about_break(table["time"][k], each[k], findings, k)
         ]
+        if len(told) < len(table):
+            said.append(
+                f"Those are the largest. See breaks_ and attribution_ for all {len(table)}."
+            )
+        if _share_a_pvalue(breaks["pvalue"][~breaks["known"]]):
+            said.append(_SAME_PVALUE)
         sections.append(Section("Breaks", table, said))
     if gradual := sentences.about_gradual(findings):
-        sections.append(Section("Gradual changes", None, gradual))
+        said = [gradual[k] for k in _largest(np.abs(findings.answers.gradual["change"]))]
+        if len(said) < len(gradual):
+            said.append(f"Those are the largest. See gradual_changes_ for all {len(gradual)}.")
+        sections.append(Section("Gradual changes", None, said))
     none = (breaks["known"] & (breaks["pvalue"] > findings.alpha)).all()
     if none and (missed := sentences.about_no_break(findings)):
         sections.append(Section("What may have been missed", None, missed))
-    sections.append(Section("Segments", _segments(findings), []))
+    if len(breaks["position"]) <= _MOST_TOLD:  # Beyond that it mostly repeats the breaks.
+        sections.append(Section("Segments", _segments(findings), []))
     return Summary(sentences.verdict(findings), _facts(findings), sections, findings.cautions)
+
+
+def _largest(sizes: Array) -> Array:
+    """The positions of the largest few, in order."""
+    return np.sort(np.argsort(-sizes, kind="stable")[:_MOST_TOLD])
+
+
+def _share_a_pvalue(pvalues: Array) -> bool:
+    printed = [text for text in map(pvalue, pvalues) if "<" not in text]
+    return len(set(printed)) < len(printed) and len(np.unique(pvalues)) < len(pvalues)
 
 
 def _facts(findings: Findings) -> dict[str, str]:
@@ -62,7 +89,7 @@ def _facts(findings: Findings) -> dict[str, str]:
     return facts
 
 
-def _breaks(findings: Findings, each: list[list[Change]]) -> pd.DataFrame:
+def _breaks(findings: Findings, each: list[list[SizedChange]]) -> pd.DataFrame:
     breaks, index = findings.breaks, findings.sample.index
     rows = np.array([breaks["position"], findings.earliest_rows(), breaks["ci_high"]])
     time, low, high = np.reshape(printed_labels(index[rows.ravel()]), rows.shape)
@@ -84,7 +111,7 @@ def _breaks(findings: Findings, each: list[list[Change]]) -> pd.DataFrame:
     return table
 
 
-def _signed(change: Change) -> str:
+def _signed(change: SizedChange) -> str:
     return ("" if change.moment == "mean" else "sd ") + number(change.average, sign="+")
 
 

@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nonparam_breaks._measure.jumps import jump
+from nonparam_breaks._measure.parts import parts
 from nonparam_breaks._monitor.model import Model
 from nonparam_breaks._prepare.fitted_rows import POSITION, Y
 from nonparam_breaks._smoothing.fit import cap_gross_outliers
 from nonparam_breaks._types import Array, Moment
 from nonparam_breaks._weigh.given_x import GivenX
-from nonparam_breaks._weigh.jumps import jump
 from nonparam_breaks._weigh.model import StretchModel
-from nonparam_breaks._weigh.parts import parts
 from nonparam_breaks._weigh.sequential import broad_shapes
 from nonparam_breaks._weigh.series import Series
 from nonparam_breaks._weigh.shapes import Shape, Term

@@ -8,13 +8,10 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
-from sklearn.base import BaseEstimator, clone
-from sklearn.utils import Tags
+from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from nonparam_breaks._describe.cautions import warn
-from nonparam_breaks._describe.storage import FORMAT_VERSION, check_version
-from nonparam_breaks._describe.stored_index import plain_value
 from nonparam_breaks._input.columns import as_table, doubts_about_positions, read_response
 from nonparam_breaks._input.parameters import check_detector
 from nonparam_breaks._input.sample import NO_COMPLETE_ROW, Sample
@@ -22,13 +19,14 @@ from nonparam_breaks._monitor.record import Record
 from nonparam_breaks._monitor.start import about_covariates, about_waiting, empty_record
 from nonparam_breaks._monitor.summary import WENT_BLIND, summary_of
 from nonparam_breaks._results.report import Summary
+from nonparam_breaks._stored import StoredEstimator
 from nonparam_breaks._types import Dependence, Moment
 
 if TYPE_CHECKING:
     from nonparam_breaks._monitor.sktime import SktimeBreakMonitor
 
 
-class BreakMonitor(BaseEstimator):
+class BreakMonitor(StoredEstimator):
     """Raise an alarm when the relation between y and X has just changed.
 
     It fits the detector's model to the present regime, and judges each new row as it comes. Now
@@ -95,6 +93,8 @@ class BreakMonitor(BaseEstimator):
        start moment
     0    700   mean
     """
+
+    _fit_name, _derived = "_record", ("alarms_", "evidence_", "status_")
 
     def __init__(
         self,
@@ -214,25 +214,11 @@ class BreakMonitor(BaseEstimator):
             validate_data(self, table, skip_check_array=True, reset=False)
         return table
 
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.required = True
-        tags.input_tags.allow_nan = self.nan_policy == "omit"
-        return tags
+    def _plain_fit(self) -> dict[str, Any]:
+        return self._record.to_plain()
 
-    def __getstate__(self) -> dict[str, Any]:
-        derived = ("alarms_", "evidence_", "status_")
-        state = {name: plain_value(v) for name, v in vars(self).items() if name not in derived}
-        if "_record" in state:
-            state["_record"] = self._record.to_plain()
-        return {**state, "_format_version": FORMAT_VERSION}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(state)
-        check_version(state.pop("_format_version"))
-        self.__dict__.update(vars(BreakMonitor()), **state)
-        if "_record" in state:
-            self._publish(Record.from_plain(state["_record"]))
+    def _restore_fit(self, state: dict[str, Any]) -> None:
+        self._publish(Record.from_plain(state))
 
 
 def _has_no_rows(data: Any) -> bool:

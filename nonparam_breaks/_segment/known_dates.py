@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import log_ndtr
 
+from nonparam_breaks._measure.jumps import Jump
 from nonparam_breaks._segment import reading
 from nonparam_breaks._segment.evidence import NO_EVIDENCE, Evidence
 from nonparam_breaks._segment.known import overall
@@ -21,7 +22,6 @@ from nonparam_breaks._segment.scan import Scan
 from nonparam_breaks._segment.stretches import Span, Stretches
 from nonparam_breaks._types import Moment
 from nonparam_breaks._weigh.calibration import Question
-from nonparam_breaks._weigh.jumps import Jump
 
 # Under wander too faint to see, a jump's 95% interval was measured to cover 90%. This widens it,
 # unless the scan's odds at that row rule out such wander.

@@ -9,6 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nonparam_breaks._measure.drift import drift
+from nonparam_breaks._measure.gradual import less_moving_shape, straight_pieces
+from nonparam_breaks._measure.jumps import Jump, jump
+from nonparam_breaks._measure.parts import Part, parts
 from nonparam_breaks._segment.records import Break
 from nonparam_breaks._segment.rows import among_all
 from nonparam_breaks._segment.scan import Scan
@@ -17,11 +21,7 @@ from nonparam_breaks._smoothing.fit import cap_gross_outliers
 from nonparam_breaks._types import Array, Moment
 from nonparam_breaks._weigh.blocks import block_means
 from nonparam_breaks._weigh.calibration import Question
-from nonparam_breaks._weigh.drift import drift
-from nonparam_breaks._weigh.gradual import less_moving_shape, straight_pieces
-from nonparam_breaks._weigh.jumps import Jump, jump
 from nonparam_breaks._weigh.odds import Change
-from nonparam_breaks._weigh.parts import Part, parts
 from nonparam_breaks._weigh.robust import FLOOR
 from nonparam_breaks._weigh.series import plain_series
 

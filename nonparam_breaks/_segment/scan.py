@@ -70,7 +70,7 @@ class Scan:
         return [*own, *self.prepared.rows[self._mean_places].tolist()]
 
     def detect(self, advance: Advance = silent, known: Sequence[int] = ()) -> Detection:
-        """All the breaks but the `known` ones. `advance` hears of each row once."""
+        """All the breaks but the `known` ones. `advance` is called with the rows finished."""
         rows, n = self.prepared.rows, len(self.y)
         advance(n - len(rows))
         if known:

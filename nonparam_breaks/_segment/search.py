@@ -63,7 +63,7 @@ class Search:
         self._misses: list[Miss] = []
 
     def run(self, advance: Advance) -> Found:
-        """`advance` hears of each row once."""
+        """`advance` is a progress callback, called with the number of rows finished."""
         cuts, whole = self._cut(advance), self._tests[0].evidence
         confirmed = self._confirmed(cuts)
         if cuts and not confirmed and (weighed := self._weigh(0, self._n)):
@@ -76,10 +76,12 @@ class Search:
         """Cut until no part is significant."""
         cuts, pending, told = [], [(0, self._n, -math.inf)], 0
         while pending:
-            start, stop, surest = pending.pop()
+            start, stop, parent_log_pvalue = pending.pop()
             weighed = self._weigh(start, stop)
             evidence = (
-                self._evidence(weighed.statistic, stop - start, surest) if weighed else NO_EVIDENCE
+                self._evidence(weighed.statistic, stop - start, parent_log_pvalue)
+                if weighed
+                else NO_EVIDENCE
             )
             self._tests.append(Tested(start, stop, "search", evidence))
             if weighed is None or evidence.pvalue > self._alpha:
@@ -110,7 +112,7 @@ class Search:
         """Weigh a cut again between its neighbours, if those are new or misfit may mimic steps."""
         doubted = len(cuts) > 1 and self._stretches.may_mimic_steps
         kept, start, alpha = [], 0, self._alpha
-        surest = self._tests[0].evidence.log_pvalue
+        parent_log_pvalue = self._tests[0].evidence.log_pvalue
         parts = _parts(0, [cut.change for cut in cuts], self._n)
         for (change, evidence, between, in_set), (_, stop) in zip(cuts, parts[1:], strict=True):
             if doubted or between != (start, stop) or evidence.pvalue > alpha:
@@ -118,7 +120,7 @@ class Search:
                     continue
                 # A cut that was significant already has paid for most of its search.
                 rows = max(stop - start, self._n // 3 * (evidence.pvalue <= alpha))
-                again = self._evidence(weighed.one.evidence, rows, surest)
+                again = self._evidence(weighed.one.evidence, rows, parent_log_pvalue)
                 if again.pvalue <= alpha:
                     change = weighed.one.shifted(start)
                     if not again.log_pvalue < evidence.log_pvalue <= math.log(alpha):
@@ -143,10 +145,10 @@ class Search:
                 start = breaks[-1].location.position
         return breaks
 
-    def _evidence(self, statistic: float, rows: int, surest: float) -> Evidence:
+    def _evidence(self, statistic: float, rows: int, parent_log_pvalue: float) -> Evidence:
         """For a test with a share of alpha, which is no surer than the one that led to it."""
         found = self._stretches.evidence("break", statistic, rows, self._stretches.share(rows))
-        return found._replace(log_pvalue=max(found.log_pvalue, surest))
+        return found._replace(log_pvalue=max(found.log_pvalue, parent_log_pvalue))
 
 
 def _parts(start: int, changes: list[Change], stop: int) -> list[tuple[int, int]]:

@@ -8,7 +8,7 @@ from itertools import compress, pairwise
 import numpy as np
 
 from nonparam_breaks._segment.records import Break
-from nonparam_breaks._smoothing.regimes import Regimes
+from nonparam_breaks._segment.regimes import Regimes
 from nonparam_breaks._types import Array
 
 

@@ -7,9 +7,9 @@ from itertools import combinations
 
 import numpy as np
 
-from nonparam_breaks._smoothing.curves import Term, bilinear_weights
+from nonparam_breaks._smoothing.curves import KernelTerm, bilinear_weights
 from nonparam_breaks._smoothing.ranks import quantile, quantile_cells
-from nonparam_breaks._smoothing.smoother import Smoother
+from nonparam_breaks._smoothing.smoother import KernelSmoother
 from nonparam_breaks._types import Array
 
 _MAX_INTERACTING_COLUMNS = 10
@@ -34,15 +34,17 @@ class _Lines:
     def slopes(self, values: Array) -> Array:
         return self._inverse @ (self._weighted.T @ values)
 
-    def terms(self, slopes: Array) -> list[Term]:
+    def terms(self, slopes: Array) -> list[KernelTerm]:
         ends = slopes * np.array([self.design.min(axis=0), self.design.max(axis=0)])
-        return [Term((j,), (self._knots[:, i],), ends[:, i]) for i, j in enumerate(self._columns)]
+        return [
+            KernelTerm((j,), (self._knots[:, i],), ends[:, i]) for i, j in enumerate(self._columns)
+        ]
 
 
 class _Curve:
     """A kernel term in one column."""
 
-    def __init__(self, column: int, smoother: Smoother) -> None:
+    def __init__(self, column: int, smoother: KernelSmoother) -> None:
         self.columns: tuple[int, ...] = (column,)
         self.knots: tuple[Array, ...] = (smoother.knots,)
         self.smooth, self.at_rows = smoother.local_linear, smoother.at_rows
@@ -53,7 +55,7 @@ class _Surface:
     """An interaction of two columns: ridge regression on a bilinear grid."""
 
     def __init__(
-        self, x: Array, smoothers: dict[int, Smoother], columns: tuple[int, int], knots: int
+        self, x: Array, smoothers: dict[int, KernelSmoother], columns: tuple[int, int], knots: int
     ) -> None:
         levels = np.linspace(0, 1, knots)
         levels = (1 - np.cos(np.pi * levels)) / 2  # Closer in the tails, where x is sparse.
@@ -79,8 +81,8 @@ class _Surface:
 
 
 def fit_additive(
-    x: Array, y: Array, smoothers: dict[int, Smoother], robust: bool
-) -> tuple[float, list[Term], Array]:
+    x: Array, y: Array, smoothers: dict[int, KernelSmoother], robust: bool
+) -> tuple[float, list[KernelTerm], Array]:
     """Backfit; return the level, the terms and the fitted values."""
     columns = list(smoothers)
     lines = _Lines(x, columns)
@@ -132,7 +134,7 @@ def fit_additive(
             residual = residual - term.at_rows(step)
 
     terms = lines.terms(slopes) + [
-        Term(term.columns, term.knots, values.reshape([len(k) for k in term.knots]))
+        KernelTerm(term.columns, term.knots, values.reshape([len(k) for k in term.knots]))
         for term, values in chosen.items()
     ]
     return level, terms, y - residual
@@ -140,7 +142,7 @@ def fit_additive(
 
 def fit_weighted_lines(
     x: Array, residual: Array, spread: Array, columns: list[int]
-) -> tuple[float, list[Term], Array]:
+) -> tuple[float, list[KernelTerm], Array]:
     """A correction to `fit_additive`, which errs as much in quiet rows as in noisy ones.
 
     It is one step of Huber's weighted least squares, and is returned in the same form.

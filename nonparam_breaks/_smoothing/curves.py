@@ -9,7 +9,7 @@ import numpy as np
 from nonparam_breaks._types import Array
 
 
-class Term(NamedTuple):
+class KernelTerm(NamedTuple):
     """A function of one or two columns: linear between its knots, level beyond them."""
 
     columns: tuple[int, ...]
@@ -23,13 +23,13 @@ class Term(NamedTuple):
         return (self.values.ravel()[corners] * weights).sum(axis=0)
 
 
-class Curves(NamedTuple):
+class KernelCurves(NamedTuple):
     """The centre is `level` plus its terms; the spread is `scale` times its factors."""
 
     level: float
-    terms: list[Term]
+    terms: list[KernelTerm]
     scale: float
-    factors: list[Term]
+    factors: list[KernelTerm]
 
     def centre(self, x: Array) -> Array:
         return sum((term(x) for term in self.terms), np.full(len(x), self.level))

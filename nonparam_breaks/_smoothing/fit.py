@@ -9,10 +9,10 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from nonparam_breaks._smoothing.additive import beats_chance, fit_additive, fit_weighted_lines
-from nonparam_breaks._smoothing.curves import Curves, Term
+from nonparam_breaks._smoothing.curves import KernelCurves, KernelTerm
 from nonparam_breaks._smoothing.kernels import Smoothing
 from nonparam_breaks._smoothing.ranks import quantile
-from nonparam_breaks._smoothing.smoother import MIN_WINDOW_ROWS, Smoother
+from nonparam_breaks._smoothing.smoother import MIN_WINDOW_ROWS, KernelSmoother
 from nonparam_breaks._types import Array
 
 NOISE_FLOOR = 1e-9  # In robust standard deviations of y: anything smaller is rounding.
@@ -30,10 +30,10 @@ class Fit(NamedTuple):
     `rough` says that the curve has detail which is large beside the noise.
     """
 
-    curves: Curves
+    curves: KernelCurves
     centre: Array
     spread: Array
-    smoothers: dict[int, Smoother]
+    smoothers: dict[int, KernelSmoother]
     rough: bool = False
 
 
@@ -43,7 +43,7 @@ def fit_moments(x: Array, y: Array, smoothing: Smoothing) -> Fit:
     level, terms, centre = fit_mean(x, y, smoothers)
     noise = without_bias(x, y - centre, smoothers)
     scale, factors, spread = fit_deviation(noise, smoothers)
-    return Fit(Curves(level, terms, scale, factors), centre, spread, smoothers)
+    return Fit(KernelCurves(level, terms, scale, factors), centre, spread, smoothers)
 
 
 def window_rows(n: int, smoothing: Smoothing) -> int:
@@ -51,7 +51,9 @@ def window_rows(n: int, smoothing: Smoothing) -> int:
     return int(min(max(0.4 * n * smoothing.bandwidth, 3), MIN_WINDOW_ROWS))
 
 
-def fit_mean(x: Array, y: Array, smoothers: dict[int, Smoother]) -> tuple[float, list[Term], Array]:
+def fit_mean(
+    x: Array, y: Array, smoothers: dict[int, KernelSmoother]
+) -> tuple[float, list[KernelTerm], Array]:
     """The level, the terms and the fitted values."""
     if len(smoothers) > 1:
         return fit_additive(x, y, smoothers, robust=False)
@@ -59,12 +61,14 @@ def fit_mean(x: Array, y: Array, smoothers: dict[int, Smoother]) -> tuple[float,
     centre = np.full(len(y), level)
     for column, smoother in smoothers.items():
         curve = smoother.local_linear(y - level)
-        terms.append(Term((column,), (smoother.knots,), curve))
+        terms.append(KernelTerm((column,), (smoother.knots,), curve))
         centre += smoother.at_rows(curve)
     return level, terms, centre
 
 
-def fit_deviation(noise: Array, smoothers: dict[int, Smoother]) -> tuple[float, list[Term], Array]:
+def fit_deviation(
+    noise: Array, smoothers: dict[int, KernelSmoother]
+) -> tuple[float, list[KernelTerm], Array]:
     """The scale, the factors and the fitted values of the standard deviation."""
     variance, factors, at_rows = _fit_size(np.square(noise) + NOISE_FLOOR**2, smoothers)
     factors = [factor._replace(values=np.sqrt(factor.values)) for factor in factors]
@@ -78,7 +82,7 @@ def fit_robust(x: Array, y: Array, smoothing: Smoothing) -> Fit:
         ((column, smoother),) = smoothers.items()
         for narrowing in _NARROWINGS:
             if narrowing > 1:
-                smoother = Smoother(
+                smoother = KernelSmoother(
                     x[:, column], replace(smoothing, bandwidth=smoothing.bandwidth / narrowing)
                 )
             curve, limit, smoothers[column] = _huber_curve(smoother, y)
@@ -86,7 +90,7 @@ def fit_robust(x: Array, y: Array, smoothing: Smoothing) -> Fit:
             if not _keeps_sign((y - centre)[smoother.order]):
                 break
             rough = True
-        level, terms = 0.0, [Term((column,), (smoother.knots,), curve)]
+        level, terms = 0.0, [KernelTerm((column,), (smoother.knots,), curve)]
         size = np.minimum(np.abs(y - centre), _SIZE_CAP * limit)
     else:
         if smoothers:
@@ -100,7 +104,7 @@ def fit_robust(x: Array, y: Array, smoothing: Smoothing) -> Fit:
     if len(smoothers) > 1 and factors:
         shift, lines, change = fit_weighted_lines(x, y - centre, spread, list(smoothers))
         level, terms, centre = level + shift, terms + lines, centre + change
-    return Fit(Curves(level, terms, scale, factors), centre, spread, smoothers, rough)
+    return Fit(KernelCurves(level, terms, scale, factors), centre, spread, smoothers, rough)
 
 
 def fit_amid_wander(x: Array, y: Array, smoothing: Smoothing) -> Fit:
@@ -125,7 +129,7 @@ def fit_amid_wander(x: Array, y: Array, smoothing: Smoothing) -> Fit:
     return fit
 
 
-def without_bias(x: Array, residual: Array, smoothers: dict[int, Smoother]) -> Array:
+def without_bias(x: Array, residual: Array, smoothers: dict[int, KernelSmoother]) -> Array:
     """Less what each row shares with its neighbours in x, if that is clear, as at a sharp bend.
 
     These are the pseudo-residuals of Gasser, Sroka and Jennen-Steinmetz (1986), from more rows.
@@ -160,15 +164,15 @@ def cap_gross_outliers(y: Array) -> Array:
     return y if usual.all() else np.clip(y, y[usual].min(), y[usual].max())
 
 
-def smoothers_of(x: Array, smoothing: Smoothing, min_rows: int) -> dict[int, Smoother]:
+def smoothers_of(x: Array, smoothing: Smoothing, min_rows: int) -> dict[int, KernelSmoother]:
     return {
-        j: Smoother(column, smoothing, min_rows)
+        j: KernelSmoother(column, smoothing, min_rows)
         for j, column in enumerate(x.T)
         if column.min() < column.max()
     }
 
 
-def _huber_curve(smoother: Smoother, y: Array) -> tuple[Array, Array, Smoother]:
+def _huber_curve(smoother: KernelSmoother, y: Array) -> tuple[Array, Array, KernelSmoother]:
     """The curve, each row's limit on its residual, and the narrowest smoother needed.
 
     Local medians are smoothed with a wide kernel. Smoothing the residuals again
@@ -201,7 +205,9 @@ def _keeps_sign(ordered: Array) -> bool:
     return np.count_nonzero(above[1:] != above[:-1]) < 0.45 * len(above) - len(above) ** 0.5
 
 
-def _fit_size(size: Array, smoothers: dict[int, Smoother]) -> tuple[float, list[Term], Array]:
+def _fit_size(
+    size: Array, smoothers: dict[int, KernelSmoother]
+) -> tuple[float, list[KernelTerm], Array]:
     """Model positive values as a scale times one Nadaraya-Watson factor a column."""
     scale, factors = float(size.mean()), []
     fitted = np.full(len(size), scale)
@@ -212,6 +218,6 @@ def _fit_size(size: Array, smoothers: dict[int, Smoother]) -> tuple[float, list[
         if len(smoothers) == 1 or beats_chance(
             ratio - 1, factor - 1, smoother.degrees_of_freedom()
         ):
-            factors.append(Term((column,), (smoother.knots,), curve))
+            factors.append(KernelTerm((column,), (smoother.knots,), curve))
             fitted *= factor
     return scale, factors, fitted

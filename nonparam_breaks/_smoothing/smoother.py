@@ -18,7 +18,7 @@ _MAX_EVEN_KNOTS = 320
 _KNOT_QUANTILES = np.r_[0, ndtr(np.linspace(-3.2, 3.2, 15)), 1]
 
 
-class Smoother:
+class KernelSmoother:
     """Maps values at the rows to a kernel estimate at a few dozen knots.
 
     Rows are pooled into the bins between knots, so the kernel is evaluated on a
@@ -43,7 +43,7 @@ class Smoother:
         self._smoothing = smoothing
         self._constant, self._linear = self._weights(smoothing.bandwidth)
 
-    def widened(self, factor: float) -> Smoother:
+    def widened(self, factor: float) -> KernelSmoother:
         """The same knots with a wider kernel."""
         wide = copy(self)
         wide._constant, wide._linear = self._weights(factor * self._smoothing.bandwidth)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nonparam_breaks._smoothing.curves import Curves, Term
+from nonparam_breaks._smoothing.curves import KernelCurves, KernelTerm
 from nonparam_breaks._smoothing.fit import (
     cap_gross_outliers,
     fit_deviation,
@@ -17,7 +17,7 @@ from nonparam_breaks._smoothing.fit import (
     without_bias,
 )
 from nonparam_breaks._smoothing.kernels import Smoothing
-from nonparam_breaks._smoothing.smoother import MIN_WINDOW_ROWS, Smoother
+from nonparam_breaks._smoothing.smoother import MIN_WINDOW_ROWS, KernelSmoother
 from nonparam_breaks._types import Array
 
 # Among several columns, a curve with narrower windows passes through the rows, and so is chosen.
@@ -30,13 +30,15 @@ class _Mean(NamedTuple):
     """A fitted mean, the noise about it, and the degrees of freedom that the noise has left."""
 
     level: float
-    terms: list[Term]
+    terms: list[KernelTerm]
     noise: Array
     freedom: float
-    smoothers: dict[int, Smoother]
+    smoothers: dict[int, KernelSmoother]
 
 
-def fit_unbiased(x: Array, y: Array, smoothing: Smoothing, steps: Sequence[int] = ()) -> Curves:
+def fit_unbiased(
+    x: Array, y: Array, smoothing: Smoothing, steps: Sequence[int] = ()
+) -> KernelCurves:
     """One mean for all the rows. The spread is about a mean of its own between any `steps`.
 
     The variance is the sum of squares over the residual degrees of freedom. Its windows never
@@ -50,7 +52,7 @@ def fit_unbiased(x: Array, y: Array, smoothing: Smoothing, steps: Sequence[int] 
         smoothers = smoothers_of(x, smoothing, MIN_WINDOW_ROWS)
     scale, factors, _ = fit_deviation(np.concatenate([each.noise for each in pieces]), smoothers)
     freedom = max(sum(each.freedom for each in pieces), _LEAST_FREEDOM)
-    return Curves(mean.level, mean.terms, scale * (len(y) / freedom) ** 0.5, factors)
+    return KernelCurves(mean.level, mean.terms, scale * (len(y) / freedom) ** 0.5, factors)
 
 
 def _mean(x: Array, y: Array, smoothing: Smoothing) -> _Mean:
@@ -61,7 +63,7 @@ def _mean(x: Array, y: Array, smoothing: Smoothing) -> _Mean:
     return _Mean(level, terms, noise, _freedom(len(y), terms, smoothers), smoothers)
 
 
-def _freedom(n: int, terms: list[Term], smoothers: dict[int, Smoother]) -> float:
+def _freedom(n: int, terms: list[KernelTerm], smoothers: dict[int, KernelSmoother]) -> float:
     """Exact for one column. Several have a line each, then the curves and surfaces chosen."""
     if len(smoothers) == 1:
         return next(iter(smoothers.values())).residual_degrees_of_freedom()

@@ -45,17 +45,21 @@ from nonparam_breaks._weigh.splits import everywhere
 
 _WIDTHS = (1, 3, 5, 9, 17, 33)
 _FEWEST_ROWS, _MARGIN = 24, 10  # In all and on each side, for a change of spread or of shape.
-LEAST_APART = 0.3  # Below this, as with two values of y, the spread follows from the level.
+# Below this, as with two values of y, the spread follows from the level.
+LEAST_INDEPENDENT_SHARE = 0.3
 _NEARBY = 21  # Rows over which a curve is rescaled.
 
 # The odds of a change in each view, and the prior of its noise.
-_LEVEL = 1.2, Prior(odds=0.5, amid=0.3)
+_LEVEL = 1.2, Prior(odds=0.5, change_odds_under_wander=0.3)
 _JUMP = 0.3, Prior(odds=0.5, least=1.8)  # In mean absolute changes: 2 sd of white noise.
 _TWO_CURVES = 0.6
-_SHAPE = 0.9, Prior(odds=1.0, amid=0.5)
-_SPREAD = 0.22, Prior(odds=1.2, amid=0.4)
-_SPREAD_JUMP = 0.18, Prior(odds=1.2, amid=0.4, least=0.35)  # In half logs: a ratio of 2.
-_SPREAD_SHAPE = 0.5, Prior(odds=2.0, amid=0.5)
+_SHAPE = 0.9, Prior(odds=1.0, change_odds_under_wander=0.5)
+_SPREAD = 0.22, Prior(odds=1.2, change_odds_under_wander=0.4)
+_SPREAD_JUMP = (
+    0.18,
+    Prior(odds=1.2, change_odds_under_wander=0.4, least=0.35),
+)  # In half logs: a ratio of 2.
+_SPREAD_SHAPE = 0.5, Prior(odds=2.0, change_odds_under_wander=0.5)
 _CONTAGION = 30.0  # Where the level is all wander, the other odds of wander grow by this factor.
 
 
@@ -101,7 +105,11 @@ def aspects(
         if shapes:
             view = views.along(shapes[0], left.shocks, left.weights, *_SHAPE)
             found.append(Aspect("mean", [view], shapes[0]))
-    if moment != "mean" and n >= _FEWEST_ROWS and left.apart > LEAST_APART:
+    if (
+        moment != "mean"
+        and n >= _FEWEST_ROWS
+        and left.independent_variance_share > LEAST_INDEPENDENT_SHARE
+    ):
         found.append(Aspect("variance", views.spread()))
         if shapes:
             view = views.along(shapes[1], left.sizes, np.ones(n), *_SPREAD_SHAPE)
@@ -152,11 +160,16 @@ class _Views:
         """A power of the scores' mean size, which is nearly normal; and the log size in units."""
         left, edges = self._left, equal_edges(self._n, self._n // (4 if self._n > 100 else 2))
         sizes = np.maximum(block_means(left.sizes, edges) - left.no_size + 0.1, 0.02) ** 0.6
-        views = [View(_SPREAD[0], self._channel(sizes, edges, _SPREAD[1], 1 / left.apart))]
+        views = [
+            View(
+                _SPREAD[0],
+                self._channel(sizes, edges, _SPREAD[1], 1 / left.independent_variance_share),
+            )
+        ]
         if views[0].channel.white and self._level.white:
             return views
         logs = _log_roughness(left, edges)
-        large = self._channel(logs, edges, _SPREAD_JUMP[1], 1 / left.apart)
+        large = self._channel(logs, edges, _SPREAD_JUMP[1], 1 / left.independent_variance_share)
         return [*views, View(_SPREAD_JUMP[0], large)]
 
     def along(self, shape: Shape, values: Array, weights: Array, odds: float, prior: Prior) -> View:
@@ -170,8 +183,10 @@ class _Views:
         products = self._given_x.residual(weighted * (values - slope * terms))
         sums, totals, edges = weighted_blocks(products, weighted * terms + 1e-9, rows)
         # A shape that wanders has paid its prior, so a break along it must not pay that again.
-        amid = prior.amid * USUAL_SHAPE / shape.prior
-        prior = prior._replace(odds=prior.odds * shape.prior, amid=amid)
+        change_odds_under_wander = prior.change_odds_under_wander * USUAL_SHAPE / shape.prior
+        prior = prior._replace(
+            odds=prior.odds * shape.prior, change_odds_under_wander=change_odds_under_wander
+        )
         return View(odds * shape.prior, self._channel(sums / np.sqrt(totals), edges, prior))
 
     def _channel(self, values: Array, edges: Array, prior: Prior, inflation: float = 1) -> Channel:

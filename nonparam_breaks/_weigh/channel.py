@@ -19,15 +19,16 @@ _CLEAR_SLOPE = 8.0
 
 
 class Prior(NamedTuple):
-    """`odds` are those of wander against white noise, and `amid` multiplies that of a change in it.
+    """`odds` are those of wander against white noise.
 
+    Where the noise wanders, `change_odds_under_wander` multiplies the odds of a change.
     A change takes one of the `widths`, is seldom smaller than `least`, and leaves a `margin` of
     values at each end.
     """
 
     dependence: Dependence = "auto"
     odds: float = 1.0
-    amid: float = 1.0
+    change_odds_under_wander: float = 1.0
     widths: tuple[int, ...] = (1,)
     least: float = 0.0
     margin: int = 2
@@ -80,9 +81,9 @@ class Channel:
         return skewness(self.values)
 
     @property
-    def amid(self) -> Array:
+    def log_odds_under_wander(self) -> Array:
         """By member, the log of the factor on the prior of a change."""
-        return np.log(self.prior.amid) * self.family.wanders
+        return np.log(self.prior.change_odds_under_wander) * self.family.wanders
 
     def slow_variance(self) -> float:
         """The part of the variance that is wander."""
@@ -137,7 +138,7 @@ class Channel:
         members, weights = self._members(explained.argmax(axis=2))
         cross, own = self.profiles(members)
         factors = self._log_factors(cross, own, self.squares[members, None, None])
-        factors += (weights + self.amid[members])[:, None, None]
+        factors += (weights + self.log_odds_under_wander[members])[:, None, None]
         cross, own = (
             np.take_along_axis(each, factors.argmax(axis=0)[None], 0)[0] for each in (cross, own)
         )

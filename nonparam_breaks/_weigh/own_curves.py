@@ -43,7 +43,11 @@ def two_curves(channel: Channel, curves: Array) -> Array:
         - np.log(np.prod(pivots[:2], axis=0) / squares[1] ** 2) / 2
     )
     chi = (3 - n) * np.diff(np.log(squares[1:]), axis=0)
-    factors = ((chi - np.log1p(chi.clip(0))) / 2).sum(axis=0) - 1.5 * SIZE_PRICE + channel.amid
+    factors = (
+        ((chi - np.log1p(chi.clip(0))) / 2).sum(axis=0)
+        - 1.5 * SIZE_PRICE
+        + channel.log_odds_under_wander
+    )
     found = np.full(n + 1, RULED_OUT)
     total, place = log_sum(null + factors) - log_sum(null), _SIDE + profile.argmax()
     information = pivots[2][(null + factors).argmax()]

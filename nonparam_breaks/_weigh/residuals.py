@@ -30,8 +30,8 @@ class Residuals(NamedTuple):
 
     `shocks` and `sizes` are standardised scores for the level and for the spread. `level` is the
     shocks plus their forecast, and `unpredictable` their share of its variance. `no_size` is the
-    size of a shock of zero, and `apart` the share of the sizes' variance that is their own.
-    `weights` are smaller where the noise is larger.
+    size of a shock of zero. `independent_variance_share` is that of the sizes which the shocks do
+    not explain. `weights` are smaller where the noise is larger.
     """
 
     centre: Array
@@ -43,7 +43,7 @@ class Residuals(NamedTuple):
     unpredictable: float
     sizes: Array
     no_size: float
-    apart: float
+    independent_variance_share: float
     weights: Array
 
 
@@ -75,7 +75,8 @@ def residuals(
         unpredictable=own.unpredictable,
         sizes=standard(sizes),
         no_size=-whole.mean() / (sizes.std() + 1e-9),
-        apart=min(1.1 * (sizes @ sizes) / n / (whole.var() + 1e-12), 1) * noisy,
+        independent_variance_share=min(1.1 * (sizes @ sizes) / n / (whole.var() + 1e-12), 1)
+        * noisy,
         weights=np.exp(local.clip(-_CHANCE_VARIATION, _CHANCE_VARIATION) - local),
     )
 

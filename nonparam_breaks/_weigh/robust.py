@@ -21,7 +21,7 @@ _LEVELS = ndtr(np.linspace(-3.4, -0.2, 17))
 
 @lru_cache(maxsize=16)
 def spread_out(n: int, count: int) -> Array:
-    """Positions below n. Steps of the golden ratio keep time with no cycle."""
+    """Quasi-random positions below n, by the golden ratio, to avoid aliasing with a cycle."""
     return (np.arange(count) * 0.6180339887498949 % 1 * n).astype(np.intp)
 
 

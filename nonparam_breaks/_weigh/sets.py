@@ -62,7 +62,7 @@ def _weighed(channel: Channel, member: int, gap: int) -> ChangeSet | None:
                 break
     n = channel.n
     joint = channel.family.log_joint(channel.weighted_squares(fit.residual), channel.prior.odds)
-    gain = float(log_sum(joint + channel.amid)) - channel.null_likelihood
+    gain = float(log_sum(joint + channel.log_odds_under_wander)) - channel.null_likelihood
     skew, inflation = channel.tails(kinds, places), channel.inflation[places]
     shares = 2 * max(gain, 0) * fit.chi / (fit.chi.sum() + 1e-100)
     gain -= (shares - discounted(shares / inflation, fit.information, skew)).sum() / 2

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,16 @@ from nonparam_breaks._describe.wording import number, p_equals, printed_labels
 from nonparam_breaks._smoothing.fit import cap_gross_outliers
 from nonparam_breaks._types import Array
 from nonparam_breaks._weigh.robust import winsorised
-from nonparam_breaks.plots._display import BREAK_COLOUR, DATA_COLOUR, Display, plain
+from nonparam_breaks.plots._display import (
+    BREAK_COLOUR,
+    DATA_COLOUR,
+    Display,
+    plain,
+    width_in_letters,
+)
 from nonparam_breaks.plots._time_axis import Labels, mark_breaks, time_axis
 
+_SMALL_LETTERS = 1.4  # Of the labels' size, that fit in the width of a usual one.
 _MAX_DOTS = 1500
 _DRIFT_COLOUR, _GRADUAL_COLOUR, _CANDIDATE_COLOUR = "#e08a1e", "#1e7d4f", "0.35"
 _WORTH_SHOWING = 0.5  # The p-value of a candidate, other than the best one of a fit with no break.
@@ -82,6 +90,7 @@ class ResidualsDisplay(Display):
 
     def _draw_gradual(self, ax: Any) -> None:
         lanes: dict[str, int] = {}
+        labels = []
         style = {"color": _GRADUAL_COLOUR, "linewidth": 2, "label": "gradual change"}
         for start, stop, moment, along, change in zip(
             *self._findings.answers.gradual.values(), strict=True
@@ -96,8 +105,21 @@ class ResidualsDisplay(Display):
             height = 0.02 + 0.06 * lanes.setdefault(name, len(lanes))
             place = {"transform": ax.get_xaxis_transform()}
             ax.plot(ends, [height] * 2, "|-", **style, **place)
-            text, left = plain(f" {name} {number(change, 2, '+')}"), ax.convert_xunits(ends[0])
-            ax.text(left, height + 0.012, text, color=_GRADUAL_COLOUR, fontsize="x-small", **place)
+            text = f"{name} {number(change, 2, '+')}"
+            left = (ends[0] - self._times[0]) / np.ptp(self._times)
+            labels.append((abs(change), name, left, height, text))
+        self._label_lanes(ax, labels)
+
+    def _label_lanes(self, ax: Any, labels: list[tuple[float, str, float, float, str]]) -> None:
+        """The largest changes first, each inside the axes, and only where its lane has room."""
+        taken: dict[str, list[tuple[float, float]]] = defaultdict(list)
+        style = {"color": _GRADUAL_COLOUR, "fontsize": "x-small", "transform": ax.transAxes}
+        for _, lane, left, height, text in sorted(labels, reverse=True):
+            room = (len(text) + 2) / (_SMALL_LETTERS * width_in_letters(ax))
+            start = max(min(left + 0.012, 1 - room), 0)
+            if all(start + room <= a or b <= start for a, b in taken[lane]):
+                taken[lane].append((start, start + room))
+                ax.text(start, height + 0.012, plain(text), **style)
 
     def _draw_candidates(self, ax: Any, labels: Labels) -> None:
         candidates, alone = self._findings.answers.candidates, len(self._findings.curves) == 1

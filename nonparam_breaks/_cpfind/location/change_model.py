@@ -12,7 +12,7 @@ from scipy.special import ndtri
 
 from nonparam_breaks._cpfind.location.cells import side_sums, square_dispersion
 from nonparam_breaks._cpfind.location.likelihood import Side
-from nonparam_breaks._cpfind.scores import CELLS, Scores
+from nonparam_breaks._cpfind.scores import CELLS, ComparisonScores
 from nonparam_breaks._types import Array
 
 _DEGREE = np.arange(CELLS)
@@ -37,7 +37,7 @@ _MAX_AXES = 3
 _POOLING_ROWS = 30  # How strongly a cell's variance is drawn to that of all cells.
 
 
-def fit_sides(scores: Scores, split: int) -> tuple[Side, Side]:
+def fit_sides(scores: ComparisonScores, split: int) -> tuple[Side, Side]:
     """Model the mean along the few axes that changed most, and the scale along one."""
     z, n = scores.z, len(scores.z)
     on_right = np.arange(n) >= split

@@ -13,10 +13,10 @@ from nonparam_breaks._cpfind.location.likelihood import (
     student_loss,
 )
 from nonparam_breaks._cpfind.location.naming import mean_leads, name_moment
-from nonparam_breaks._cpfind.scores import Scores
-from nonparam_breaks._cpfind.series import Series
+from nonparam_breaks._cpfind.scores import ComparisonScores
+from nonparam_breaks._cpfind.series import KernelSeries
 from nonparam_breaks._segment.records import Location
-from nonparam_breaks._smoothing.curves import Curves
+from nonparam_breaks._smoothing.curves import KernelCurves
 from nonparam_breaks._types import Moment
 
 _STRONG_CONTRAST = 0.5  # From here on, ranks understate how far apart the regimes are.
@@ -24,7 +24,7 @@ _MARGIN = 30
 _MIN_SIDE = 10
 
 
-def place_by_scores(scores: Scores, split: int, within: tuple[int, int]) -> Placement:
+def place_by_scores(scores: ComparisonScores, split: int, within: tuple[int, int]) -> Placement:
     """Efficient for a weak break. The model is refitted while the split keeps moving."""
     # With heavy tails the extreme ranks say little of the centre: move towards Wilcoxon's scores.
     if scores.heavy and mean_leads(scores, split):
@@ -38,7 +38,7 @@ def place_by_scores(scores: Scores, split: int, within: tuple[int, int]) -> Plac
 
 
 def locate(
-    series: Series, start: int, split: int, stop: int, moment: Moment, within: tuple[int, int]
+    series: KernelSeries, start: int, split: int, stop: int, moment: Moment, within: tuple[int, int]
 ) -> Location:
     """Place the break by its scores, sharpen a strong one, and name it if `moment` is open.
 
@@ -65,7 +65,7 @@ def locate(
     return Location(origin + found.position, origin + found.low, origin + found.high, moment)
 
 
-def _sides(series: Series, rows: slice, *regimes: Curves) -> list[Side]:
+def _sides(series: KernelSeries, rows: slice, *regimes: KernelCurves) -> list[Side]:
     x, y = series.x[rows], series.y[rows]
     centres = np.array([curves.centre(x) for curves in regimes])
     scales = np.array([curves.spread(x) for curves in regimes])

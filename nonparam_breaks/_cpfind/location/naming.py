@@ -11,7 +11,7 @@ from nonparam_breaks._cpfind.location.cells import (
     surprise,
     welch_squares,
 )
-from nonparam_breaks._cpfind.scores import CELLS, Scores
+from nonparam_breaks._cpfind.scores import CELLS, ComparisonScores
 from nonparam_breaks._smoothing.ranks import normal_scores
 from nonparam_breaks._types import Array, Moment
 
@@ -21,7 +21,7 @@ _RESOLUTIONS = 2 ** np.arange(5)
 _MERGE = np.arange(CELLS)[:, None] == np.arange(CELLS) * _RESOLUTIONS[:, None, None] // CELLS
 
 
-def name_moment(scores: Scores, residual: Array, split: int) -> Moment:
+def name_moment(scores: ComparisonScores, residual: Array, split: int) -> Moment:
     """`residual` is from each side's own curve, or a change of mean would look like spread."""
     spread = normal_scores(residual, scores.cells[-1] // 2 if scores.cells else None)
     mean = _surprise(scores, split, "mean")
@@ -31,12 +31,12 @@ def name_moment(scores: Scores, residual: Array, split: int) -> Moment:
     return "mean" if mean >= variance else "variance"
 
 
-def mean_leads(scores: Scores, split: int) -> bool:
+def mean_leads(scores: ComparisonScores, split: int) -> bool:
     """Whether the scores differ more clearly in their mean than in their variance."""
     return _surprise(scores, split, "mean") >= _surprise(scores, split, "variance")
 
 
-def _surprise(scores: Scores, split: int, moment: str) -> float:
+def _surprise(scores: ComparisonScores, split: int, moment: str) -> float:
     """-log of the harmonic mean p-value over axes and resolutions."""
     n, terms = len(scores.z), []
     side, dispersion = CELLS * (np.arange(n) >= split), square_dispersion(scores.z)

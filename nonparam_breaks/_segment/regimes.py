@@ -10,7 +10,7 @@ import numpy as np
 
 from nonparam_breaks._prepare.sentinels import sentinels
 from nonparam_breaks._segment.records import Break
-from nonparam_breaks._smoothing.curves import Curves
+from nonparam_breaks._smoothing.curves import KernelCurves
 from nonparam_breaks._smoothing.fit import fit_moments
 from nonparam_breaks._smoothing.kernels import Smoothing
 from nonparam_breaks._smoothing.ranks import some_rows
@@ -33,7 +33,7 @@ class Regimes:
         self._unbiased = unbiased
         self.x, self.y, self.smoothing, self._coded = x, y, smoothing, coded
         self.sentinels = sentinels(y)
-        self._curves: dict[tuple[int, int], Curves] = {}
+        self._curves: dict[tuple[int, int], KernelCurves] = {}
         self._mean_steps = np.zeros(0, int)
 
     def with_mean_steps(self, rows: Iterable[int]) -> Regimes:
@@ -42,12 +42,12 @@ class Regimes:
         other._mean_steps, other._curves = np.array(sorted(rows), int), {}
         return other
 
-    def curves(self, start: int, stop: int) -> Curves:
+    def curves(self, start: int, stop: int) -> KernelCurves:
         if (start, stop) not in self._curves:
             self._curves[start, stop] = self._fit(start, stop)
         return self._curves[start, stop]
 
-    def _fit(self, start: int, stop: int) -> Curves:
+    def _fit(self, start: int, stop: int) -> KernelCurves:
         x, y, marked = self.x[start:stop], self.y[start:stop], self.sentinels[start:stop]
         steps = self._mean_steps - start
         if 0 < marked.mean() < 0.5:
