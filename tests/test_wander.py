@@ -72,6 +72,25 @@ def test_a_slope_at_either_end_is_no_break_but_a_step_on_it_is(name):
     assert mean_f1(lambda rng: (None, CURVED[name] + white(rng) + 5 * after(400)), [400], 6) >= 0.9
 
 
+def test_a_steep_decay_sometimes_passes_for_a_break_and_hides_no_step():
+    """The rate of false alarms is a known limit, measured at 0.38."""
+    decay = 20 * np.exp(-T / 100)
+    assert alarm_rate(lambda rng: (None, decay + white(rng)), runs=40) <= 0.5
+    assert mean_f1(lambda rng: (None, decay + white(rng) + 5 * after(400)), [400]) >= 0.85
+
+
+def test_growth_is_no_staircase_and_a_step_on_it_is_mostly_found():
+    """Seasons that grow with the series are a known limit: F1 was measured at 0.74."""
+    months, clean, broken = np.arange(150), [], []
+    for seed in range(30):
+        noise = 0.03 * white(np.random.default_rng(seed), 150)
+        y = 100 * np.exp(months / 60 + 0.2 * np.sin(np.pi * months / 6) + noise)
+        clean.append(len(lone(y)))
+        broken.append(f1_score([90], lone(y * (1 - 0.3 * after(90, 150))), margin=2))
+    assert np.mean(clean) <= 0.25
+    assert np.mean(broken) >= 0.65
+
+
 def test_a_step_near_an_end_is_no_transient():
     assert mean_f1(lambda rng: (None, white(rng) + after(100)), [100], runs=30) >= 0.95
 

@@ -36,12 +36,15 @@ _SAME = 0.995  # The correlation from which two functions are one form.
 class Forms(NamedTuple):
     """On one set of cells. Each column of `functions` is a form, and so is the span of each basis.
 
-    `log_prior` has the functions, and then the `bases`.
+    `log_prior` has the functions, and then the `bases`. Those are also `stacked` side by side, and
+    `owners` marks the columns of each.
     """
 
     functions: Array
     bases: list[Array]
     log_prior: Array
+    stacked: Array
+    owners: Array
 
 
 @lru_cache(maxsize=256)
@@ -142,4 +145,6 @@ def _distinct(families: list[tuple[float, Array]], share: Array) -> tuple[Array,
 
 def _forms(functions: Array, bases: list[Array], prior: list[float]) -> Forms:
     functions, *bases = (np.ascontiguousarray(each, np.float32) for each in (functions, *bases))
-    return Forms(functions, bases, np.log(np.divide(prior, sum(prior))))
+    stacked = np.hstack([functions[:, :0], *bases])
+    owners = np.eye(len(bases), dtype=np.float32).repeat([b.shape[1] for b in bases], axis=1)
+    return Forms(functions, bases, np.log(np.divide(prior, sum(prior))), stacked, owners)

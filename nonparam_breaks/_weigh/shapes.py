@@ -26,6 +26,7 @@ from nonparam_breaks._weigh.splits import Splits
 _PAIRED = 24  # Past so many covariates, only the most promising are paired.
 _POOLED_ROWS = 4.0  # With which a cell's share of later rows is drawn towards that of all cells.
 _BATCH = 200_000  # Splits times forms that are weighed at once: about a processor's cache.
+_FEW_PRODUCTS = 2000  # Up to so many, one large product is quicker than one for each space.
 _RIDGE = 0.1  # In rows. It keeps a slope finite on a side where its covariate stands still.
 # A sum of slopes may vary far more on one side, as after a broken join. Held to so many standard
 # deviations of the other side, it leaves that one its share of the blocks.
@@ -121,13 +122,19 @@ class _Contrasts(NamedTuple):
         spread = own * np.float32(1.001) - np.square(variances @ functions) / total
         return np.square(self.values @ functions) / (spread + _TINY)
 
-    def chi_of_best(self, basis: Array) -> Array:
-        """Of the best function in a space. Where x is spread as usual, it is the space's own."""
-        fitted = self.best(basis)
-        cross = np.einsum("...c,...c->...", fitted, self.values)
-        return (
-            cross * cross / (np.einsum("...c,...c->...", fitted * self.variances, fitted) + _TINY)
-        )
+    def chi_of_best(self, kind: Forms) -> Array:
+        """Of the best function in each space. Where x is spread as usual, it is the space's own."""
+        products = self.values @ kind.stacked
+        sizes = products / (self.variances @ np.square(kind.stacked) + _TINY)
+        if sizes.size <= _FEW_PRODUCTS:
+            fitted = (sizes[..., None, :] * kind.owners) @ kind.stacked.T
+            spread = (np.square(fitted) @ self.variances[..., None])[..., 0]
+        else:
+            spread, first = np.empty((*sizes.shape[:-1], len(kind.bases)), np.float32), 0
+            for k, basis in enumerate(kind.bases):
+                fitted = sizes[..., first : (first := first + basis.shape[1])] @ basis.T
+                spread[..., k] = np.einsum("...c,...c,...c->...", fitted, fitted, self.variances)
+        return np.square((sizes * products) @ kind.owners.T) / (spread + _TINY)
 
     def best(self, basis: Array) -> Array:
         """By least squares, if the basis is orthogonal."""
@@ -261,7 +268,7 @@ class _Search:
         """Offer the likeliest form, and return the evidence for that of each series and table."""
         parts = [] if own is None else [contrasts.chi(own)]
         parts += [contrasts.chi(kind.functions)]
-        parts += [contrasts.chi_of_best(basis)[..., None] for basis in kind.bases]
+        parts += [contrasts.chi_of_best(kind)]
         chi = np.concatenate(parts, axis=-1)
         single = chi.shape[-1] - len(kind.bases)
         wide = [min(basis.shape[1], len(basis) - 1) for basis in kind.bases]
