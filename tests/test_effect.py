@@ -95,6 +95,16 @@ def test_independent_noise_gives_the_two_sample_interval():
     assert effect.total_high - effect.total == pytest.approx(exact, rel=0.02)
 
 
+def test_the_interval_counts_the_error_of_a_curve_that_few_rows_taught():
+    rng = np.random.default_rng(0)
+    flag = np.maximum(np.arange(N) % 30 == 0, after(AT, N))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ReliabilityWarning)
+        effect = fit(flag, 5 * flag + rng.normal(size=N), dependence="none").effect(AT)
+    exact = 2.04 * np.sqrt(100 + 100**2 / 10)
+    assert effect.total_high - effect.total == pytest.approx(exact, rel=0.25)
+
+
 def test_kriging_against_dense_matrices():
     values, horizon = np.random.default_rng(0).normal(size=120).cumsum() + np.arange(120) / 4, 15
     noise = Noise(values, 1, "auto")

@@ -64,6 +64,14 @@ def test_a_strong_narrow_change_is_placed_between_the_rows_that_show_it():
     assert row.ci_high - row.ci_low <= own[own >= AT][0] - own[own < AT][-1]
 
 
+def test_a_ripple_too_fine_for_the_splines_is_placed_to_the_row():
+    def make(rng):
+        x = rng.uniform(-2, 2, N)
+        return x, 3 * np.sin(30 * x) * np.sign(np.arange(N) - AT + 0.5) + rng.normal(size=N)
+
+    assert errors(make, 12).mean() <= 1
+
+
 def test_the_bandwidth_sets_the_finest_detail_that_is_sought():
     rates = [np.mean(errors(ripple, 10, bandwidth=h) <= 100) for h in ("auto", 0.1, 2.0)]
     assert min(rates[:2]) >= 0.9

@@ -43,6 +43,17 @@ def test_an_interrupted_batch_leaves_no_trace(method, history, monkeypatch):
     assert list(monitor.partial_fit(X[history:], y[history:]).alarms_["start"]) == [400]
 
 
+def test_an_interrupted_batch_leaves_the_running_statistic_as_it_was(monkeypatch):
+    X, y = step()
+    monitor, other = (BreakMonitor().fit(X[:300], y[:300]) for _ in range(2))
+    with monkeypatch.context() as patch:
+        patch.setattr(stream.Stream, "remember", None)
+        with pytest.raises(TypeError):
+            monitor.partial_fit(X[300:320], y[300:320] + 1)
+    evidence = [each.partial_fit(X[300:305], y[300:305]).evidence_ for each in (monitor, other)]
+    assert evidence[0] == evidence[1]
+
+
 def test_an_empty_batch_does_nothing():
     X, y = step()
     for monitor in (BreakMonitor(), BreakMonitor().fit(X, y)):

@@ -23,9 +23,8 @@ from nonparam_breaks._weigh.robust import (
 )
 from nonparam_breaks._weigh.shapes import less_moving_mean
 
-_MOSTLY_PREDICTABLE = (
-    0.25  # Of the variance. Below this, scores add nothing to a series' own units.
-)
+# Where no more of the variance is unpredictable, scores add nothing to a series' own units.
+_MOSTLY_PREDICTABLE = 0.25
 _NEARLY_WHITE = 0.8  # The unpredictable share of the variance.
 _WILD_RUN = 4
 _SIZE_REACH, _LARGEST_SIZE = 10, 10.0  # In rows on each side, and in robust standard deviations.

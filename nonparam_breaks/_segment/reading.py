@@ -27,9 +27,8 @@ from nonparam_breaks._weigh.series import plain_series
 
 CANDIDATES = 3
 _ATTRIBUTED_ROWS = 50_000  # On each side of a break.
-_ABRUPT_LEVEL = (
-    0.02  # On average over sizes of wander. The most deceptive size passes 4 times as often.
-)
+# On average over sizes of wander. The most deceptive size passes about four times as often.
+_ABRUPT_LEVEL = 0.02
 _PLAIN = 1e-6  # A p-value that already allows for wander, and that none could raise to that level.
 _PLANTED_ROWS = 1024
 _USUALLY = 1.4  # Times a step that is found half the time, to be found four times in five.
