@@ -138,7 +138,8 @@ class _Change:
         curve = self._given_x.terms(self._capped(self._curve) - self._sizes[0] * self._after)
         own = series.terms(curve, self._given_x)
         least = min(_PROBABLE, float(log_factor(self._chi(0), 1))) if surely else _PROBABLE
-        while len(self.shapes) < _MOST_SHAPES and np.ptp(self.left) >= 100 * FLOOR:
+        most = min(_MOST_SHAPES, len(series.axes.each))
+        while len(self.shapes) < most and np.ptp(self.left) >= 100 * FLOOR:
             scores, noise = self._scores()
             (shape,) = likeliest_shapes([Scored(scores, own)], series.axes, splits, noise)
             if shape.log_factor < least:
