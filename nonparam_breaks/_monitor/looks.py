@@ -10,6 +10,7 @@ from nonparam_breaks._types import Dependence
 
 SOONEST, _LATEST = 32, 2048  # Rows from one look to the next.
 _LOOKS_A_LENGTH = 4
+_SUSPECT_LOOKS = 2  # For each that is due anyway, at most, in a long regime.
 # Looks share most of their rows, so they err together. At this many times Bonferroni's level they
 # were measured to raise about a third of the false alarms that the run length allows.
 _OVERLAP = 1.0
@@ -19,6 +20,11 @@ _HIGHEST_LEVEL = 0.1
 def spacing(length: int) -> int:
     """Between the looks at a regime of so many rows, while nothing is suspected."""
     return min(max(length // _LOOKS_A_LENGTH, SOONEST), _LATEST)
+
+
+def least_spacing(length: int) -> int:
+    """The same while something is. A long regime's looks cost more, and differ less."""
+    return max(spacing(length) // _SUSPECT_LOOKS, SOONEST) if length > _LATEST else SOONEST
 
 
 def level(length: int, run_length: float) -> float:

@@ -155,9 +155,8 @@ class Stream:
     def _suspects(self, statistic: Array, first: int) -> Array:
         """Whether each of these rows, counted from `first`, calls for an early look."""
         marks = self.marks
-        rested = (
-            np.arange(first, first + len(statistic)) + _LOOK_DELAY >= marks.looked + looks.SOONEST
-        )
+        rest = looks.least_spacing(marks.looked - marks.regime)
+        rested = np.arange(first, first + len(statistic)) + _LOOK_DELAY >= marks.looked + rest
         return rested & (statistic >= _SUSPECT) & (marks.suspected <= marks.looked)
 
     def _look_back(self) -> list[Alarm]:

@@ -79,7 +79,7 @@ class Family:
         return base - (self.n - 1) / 2 * np.log(squares)
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=256)
 def family(n: int, block: int, dependence: Dependence) -> Family:
     return Family(n, block, dependence)
 
