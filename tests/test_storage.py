@@ -263,7 +263,7 @@ def assert_gives(now, then, where):
 
 
 def test_the_first_releases_have_their_files():
-    assert {path.name[8:-7] for path in RELEASES} >= {"0.1.0", "0.2.1", "0.3.0"}
+    assert {path.name[8:-7] for path in RELEASES} >= {"0.1.0", "0.2.1", "0.3.0", "0.4.0"}
 
 
 @each_release
