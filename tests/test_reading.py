@@ -6,7 +6,7 @@ import pytest
 from scipy.fft import dct
 from series import after, ar, curve, fit, fits
 
-from nonparam_breaks._weigh import jumps
+from nonparam_breaks._measure import jumps
 from nonparam_breaks._weigh.noise import family
 
 TIME = np.linspace(0, 1, 600)
