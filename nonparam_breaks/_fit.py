@@ -26,7 +26,7 @@ from nonparam_breaks._prepare.cycles import Clock
 from nonparam_breaks._segment import selection
 from nonparam_breaks._segment.evidence import NO_EVIDENCE, PROFILE_POINTS
 from nonparam_breaks._segment.known_dates import tested_known
-from nonparam_breaks._segment.reading import is_abrupt, jumps
+from nonparam_breaks._segment.reading import is_abrupt, jump_of
 from nonparam_breaks._segment.records import Advance, Detection, Settings, silent
 from nonparam_breaks._segment.regimes import Regimes
 from nonparam_breaks._segment.scan import Scan, untested
@@ -95,7 +95,7 @@ def run_fit(table: Any, y: Any, parameters: dict[str, Any], lags: tuple[int, ...
     edges, places = [0, *(b.position for b, _ in kept.breaks), len(y)], caller_rows(sample)
     numbers = range(len(kept.breaks))
     each_jump = [
-        known_jumps.get(location.position) or jumps(scan, kept.breaks, only=k)[0]
+        known_jumps.get(location.position) or jump_of(scan, kept.breaks, k)
         for k, (location, _) in enumerate(kept.breaks)
     ]
     sizes = np.vstack([regimes.sizes(kept.breaks), np.reshape(each_jump, (-1, 2)).T])

@@ -21,7 +21,7 @@ from nonparam_breaks._input.sample import read_sample
 from nonparam_breaks._input.time_index import in_days
 from nonparam_breaks._segment.records import Break, Settings
 from nonparam_breaks._segment.search import Search
-from nonparam_breaks._segment.selection import spaced
+from nonparam_breaks._segment.selection import most_significant, spaced
 from nonparam_breaks._types import Array
 
 _COPY = 1e-6  # Standardised responses that differ by no more than this, but for sign, are copies.
@@ -130,9 +130,7 @@ def _search(
     found, tests, _ = Search(stretches).run(advance)
     kept = spaced(found, stretches.n, settings.min_length)
     pvalue = tests[0].evidence.pvalue if kept or not found else 1.0
-    kept = sorted(
-        sorted(kept, key=lambda each: (each.evidence.log_pvalue, -each.evidence.statistic))[:most]
-    )
+    kept = most_significant(kept, most)
     # A break that is not reported would still hide who took part in its neighbours.
     edges = np.array([0, *(location.position for location, _ in found), stretches.n])
     parts = [

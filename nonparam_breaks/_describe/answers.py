@@ -89,7 +89,7 @@ class Pending:
         found, sizes, along = reading.candidates(self._scan, self._breaks), [], []
         for candidate in found:
             k = (breaks := sorted([*self._breaks, candidate])).index(candidate)
-            jump = reading.jumps(self._scan, breaks, only=k)[0]
+            jump = reading.jump_of(self._scan, breaks, k)
             sizes.append([*self._regimes.size(breaks, k), *jump])
             along.append(leading_covariate(attribution(self._sample, self._scan, breaks, k)))
         table = self._unit * np.reshape(sizes, (-1, 5)).T

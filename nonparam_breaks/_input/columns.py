@@ -112,6 +112,14 @@ def pandas_frame(frame: Any) -> pd.DataFrame:
     return pd.DataFrame({column.name: pandas_column(column) for column in frame.get_columns()})
 
 
+def frame_or_array(data: Any) -> Any:
+    """A pandas or polars object as it is, and anything else as an array, with NaN where masked."""
+    if isinstance(data, np.ma.MaskedArray):
+        return np.ma.filled(data.astype(float), np.nan)
+    is_labelled = isinstance(data, pd.Series | pd.DataFrame) or is_polars(data)
+    return data if is_labelled else np.asarray(data)
+
+
 def read_response(y: Any, rows: int | None) -> tuple[Array, str]:
     """A fresh array of the values, and their name. `rows` are those of X, if there is one."""
     if y is None:
@@ -119,10 +127,7 @@ def read_response(y: Any, rows: int | None) -> tuple[Array, str]:
             "This estimator requires y to be passed, but the target y is None. Call fit(X, y); "
             "for a single series with no covariate, fit(None, y)."
         )
-    if isinstance(y, np.ma.MaskedArray):
-        y = np.ma.filled(y.astype(float), np.nan)
-    if not (isinstance(y, pd.Series | pd.DataFrame) or is_polars(y)):
-        y = np.asarray(y)
+    y = frame_or_array(y)
     if len(y.shape) == 2 and y.shape[1] == 1:
         y = y.iloc[:, 0] if isinstance(y, pd.DataFrame) else y[:, 0]
     if len(y.shape) != 1:

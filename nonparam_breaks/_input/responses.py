@@ -7,7 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from nonparam_breaks._input.columns import as_numbers, column_at, column_labels, is_polars
+from nonparam_breaks._input.columns import (
+    as_numbers,
+    column_at,
+    column_labels,
+    frame_or_array,
+    is_polars,
+)
 from nonparam_breaks._input.sample import require_finite
 from nonparam_breaks._types import Array
 
@@ -37,12 +43,9 @@ def read_responses(table: Any, rows: int | None, nan_policy: str) -> Responses:
             "This estimator requires y to be passed, but the target y is None. Call fit(X, Y) with "
             "a column of Y for each response, or fit(None, Y)."
         )
-    if isinstance(table, np.ma.MaskedArray):
-        table = np.ma.filled(table.astype(float), np.nan)
     if is_polars(table) and not hasattr(table, "shape"):
         raise TypeError("Y is a lazy polars frame. Call collect() on it first.")
-    if not (isinstance(table, pd.Series | pd.DataFrame) or is_polars(table)):
-        table = np.asarray(table)
+    table = frame_or_array(table)
     if len(table.shape) == 1:
         table = table.to_frame() if hasattr(table, "to_frame") else table[:, None]
     if len(table.shape) != 2 or 0 in table.shape:

@@ -61,7 +61,7 @@ def tested_known(scan: Scan, kept: Detection, found: list[Break]) -> KnownTested
         row = int(scan.prepared.rows.searchsorted(location.position))
         moment, width, evidence, is_level = _at_row(scan.searched, row, span)
         found[k] = Break(location._replace(moment=moment, duration=width), evidence)
-        size, error = reading.jumps(scan, found, only=k)[0]
+        size, error = reading.jump_of(scan, found, k)
         doubted = scan.allows_wander and evidence.pvalue > scan.settings.alpha
         jump = jumps[location.position] = Jump(size, error * _FAINT_WANDER**doubted)
         if scan.settings.moment != "variance" and np.isfinite(error) and evidence != NO_EVIDENCE:

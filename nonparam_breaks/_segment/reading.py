@@ -54,10 +54,9 @@ class _Beside(NamedTuple):
     width: int
 
 
-def jumps(scan: Scan, breaks: list[Break], only: int | None = None) -> list[Jump]:
-    """Of each break, or of the one with this number, between its neighbours."""
-    numbers = range(len(breaks)) if only is None else [only]
-    return [_jump(scan, _beside(scan, breaks, k)) for k in numbers]
+def jump_of(scan: Scan, breaks: list[Break], number: int) -> Jump:
+    """Of the break with this number, between its neighbours."""
+    return _jump(scan, _beside(scan, breaks, number))
 
 
 def parts_of(scan: Scan, breaks: list[Break], number: int) -> list[Part]:

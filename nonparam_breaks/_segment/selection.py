@@ -72,9 +72,14 @@ def strongest(
         return np.where(sizes < [least(*span) for span in before], -sizes, -np.inf)
 
     known = [found for found in breaks if found.location.known]
-    ranked = [found for found in _dropping(breaks, weakness) if not found.location.known]
-    ranked.sort(key=lambda found: (found.evidence.log_pvalue, -found.evidence.statistic))
-    return _dropping(sorted(known + ranked[:most]), weakness)
+    large = [found for found in _dropping(breaks, weakness) if not found.location.known]
+    return _dropping(sorted(known + most_significant(large, most)), weakness)
+
+
+def most_significant(breaks: list[Break], most: int | None) -> list[Break]:
+    """So many of them, in time order."""
+    ranked = sorted(breaks, key=lambda each: (each.evidence.log_pvalue, -each.evidence.statistic))
+    return sorted(ranked[:most])
 
 
 def weakest_nearby(weakness: Array) -> Array:
