@@ -16,7 +16,7 @@ from nonparam_breaks._weigh import forms
 from nonparam_breaks._weigh.axes import axes
 from nonparam_breaks._weigh.given_x import GivenX
 from nonparam_breaks._weigh.shapes import Scored, likeliest_shapes, log_factor
-from nonparam_breaks._weigh.splines import basis, gram
+from nonparam_breaks._weigh.splines import basis
 from nonparam_breaks._weigh.splits import at_row
 
 N, AT = 1500, 700
@@ -164,7 +164,7 @@ def test_the_factor_of_a_space_follows_the_integral_over_the_size_of_a_change(di
 )
 def test_the_prior_over_forms_sums_to_one(kind):
     assert np.exp(kind.log_prior).sum() == pytest.approx(1)
-    assert len(kind.log_prior) == kind.functions.shape[1] + len(kind.bases)
+    assert len(kind.log_prior) == len(kind.functions) + len(kind.spaces)
 
 
 def test_the_factor_for_one_level_is_that_of_a_regression():
@@ -180,9 +180,18 @@ def test_the_factor_for_one_level_is_that_of_a_regression():
     assert shape.log_factor == pytest.approx(log_factor(chi, 1) + np.log(0.06), abs=1)
 
 
-@pytest.mark.parametrize("columns", [1, 3, 12])
+@pytest.mark.parametrize("columns", [1, 3, 12, 15])
 def test_sparse_products_equal_dense_ones(columns):
-    x = np.random.default_rng(0).normal(size=(6000, columns))
+    rng = np.random.default_rng(0)
+    x, (scale, earlier) = rng.normal(size=(9000, columns)), rng.uniform(size=(2, 9000, 1))
     hats = basis(x)
-    np.testing.assert_allclose(gram(hats.matrix()), hats.dense().T @ hats.dense(), atol=1e-8)
+    dense, coefficients = hats.dense(), rng.normal(size=hats.size)
+    differenced = scale * dense - earlier * np.vstack([dense[:1], dense[:-1]])
+    for found, naive in [
+        (hats.gram, dense.T @ dense),
+        (hats.scaled_gram(scale[:, 0], earlier[:, 0]), differenced.T @ differenced),
+        (hats.products(x[:, 0]), x[:, 0] @ dense),
+        (hats.sum(coefficients), dense @ coefficients),
+    ]:
+        np.testing.assert_allclose(found, naive, atol=1e-8)
     assert GivenX(hats).residual(np.sin(x).sum(axis=1)).std() < 0.05 * np.sqrt(columns)

@@ -16,8 +16,8 @@ from nonparam_breaks._weigh.curves import fit_curves
 from nonparam_breaks._weigh.noise import cosines, family
 from nonparam_breaks._weigh.odds import any_of
 from nonparam_breaks._weigh.own_curves import two_curves
-from nonparam_breaks._weigh.robust import normal_scores, without_outliers
-from nonparam_breaks._weigh.scores import scores
+from nonparam_breaks._weigh.robust import without_outliers
+from nonparam_breaks._weigh.scores import normal_scores, scores
 from nonparam_breaks._weigh.sets import best_set
 from nonparam_breaks._weigh.splines import basis
 from nonparam_breaks._weigh.tails import discounted

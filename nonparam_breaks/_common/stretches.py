@@ -12,7 +12,7 @@ from nonparam_breaks._common.pool import FEWEST_VALUES, pools
 from nonparam_breaks._common.scores import PanelScores
 from nonparam_breaks._segment.evidence import Evidence
 from nonparam_breaks._segment.records import Location, Settings
-from nonparam_breaks._segment.stretches import FURTHER_SHARE, SHORTEST, Span
+from nonparam_breaks._segment.stretches import SHORTEST, Span
 from nonparam_breaks._types import Array, Moment
 from nonparam_breaks._weigh.aspects import Aspect, View
 from nonparam_breaks._weigh.calibration import Question, log_pvalue
@@ -75,10 +75,6 @@ class PanelStretches:
         question = "break amid wander" if self.settings.dependence == "auto" else question
         log_p = log_pvalue(question, statistic, rows, True, "both")
         return Evidence(statistic, min(log_p - math.log(share), 0.0))
-
-    def share(self, rows: int) -> float:
-        """Of alpha, for a search of so many rows."""
-        return FURTHER_SHARE * rows / self.n if rows < self.n else 1
 
     def located(self, change: Change, span: Span, sides: tuple[Span, Span]) -> Location:
         """A clear break that was seen in blocks is weighed again among the rows around it."""

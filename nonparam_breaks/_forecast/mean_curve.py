@@ -13,8 +13,8 @@ from nonparam_breaks._prepare.cycles import waves
 from nonparam_breaks._prepare.fitted_rows import DAY, FittedRows, clock_of
 from nonparam_breaks._smoothing.fit import cap_gross_outliers
 from nonparam_breaks._types import Array, Dependence
+from nonparam_breaks._weigh.penalised import PenalisedFit, equations_of
 from nonparam_breaks._weigh.robust import FLOOR
-from nonparam_breaks._weigh.splines import Smoother
 
 REFITTED_ROWS = 8192  # The latest. Where earlier rows alone have an x, the centre stands.
 _MOST_PHASES = 200  # The errors of more phases than this average out.
@@ -107,9 +107,9 @@ class MeanCurve:
     def _roughness(self, whitened: Array, target: Array) -> Array:
         """The penalty on the bends of the whole curve, as its marginal likelihood asks."""
         prepared = self._fitted.prepared
-        smoother = Smoother(prepared.series.basis)
-        smoother.solve(whitened, target + whitened @ prepared.curves.centre)
-        return smoother.penalty
+        fit = PenalisedFit(prepared.series.basis)
+        fit.solve(equations_of(whitened, target + whitened @ prepared.curves.centre))
+        return fit.penalty
 
 
 def _excess(fitted: FittedRows, rows: Array) -> Array:

@@ -8,11 +8,14 @@ import numpy as np
 from scipy.fft import idct
 
 from nonparam_breaks._types import Array, Dependence
-from nonparam_breaks._weigh.noise import cosines, family
+from nonparam_breaks._weigh.noise import chances, cosines, family
 
+# Judgements.
 _SIDE = 256  # Values on each side, at most.
-_WANDER_ODDS = 2.0
-_LINE_ODDS = 0.3
+_MOST_IMBALANCE = 4  # Blocks are sized for so many times the shorter side: more adds little.
+_WANDER_ODDS = 2.0  # Against white noise: more than in the search, so that the error is cautious.
+_LINE_ODDS = 0.3  # Of a straight line beside the jump.
+_FEWEST_FOR_LINE = 6  # Values: twice the terms of a level, a jump and a line.
 _POOLED_ROWS = 4  # With which a side's own variance is drawn towards that of both.
 
 
@@ -29,15 +32,14 @@ def jump(values: Array, split: int, width: int, dependence: Dependence) -> Jump:
     shorter = min(split, len(values) - split)
     if shorter < 2:
         return Jump(np.nan, np.nan)
-    ramp = np.clip((np.arange(len(values)) - split + (width + 1) // 2) / width, 0, 1)
-    reach = max(min(len(values) - shorter, 4 * shorter), 1)
-    blocks = {1 + width // _SIDE, -(-reach // _SIDE)}
+    reach = max(min(len(values) - shorter, _MOST_IMBALANCE * shorter), 1)
     found = []
-    for block in sorted(blocks):
+    for block in sorted({1 + width // _SIDE, -(-reach // _SIDE)}):
         before, after = (min(rows // block, _SIDE) for rows in (split, len(values) - split))
-        rows = slice(split - before * block, split + after * block)
-        means = (each[rows].reshape(-1, block).mean(axis=1) for each in (values, ramp))
-        found.append(_fitted(next(means), next(means), block, dependence))
+        first, last = split - before * block, split + after * block
+        ramp = ((np.arange(first, last) - split + (width + 1) // 2) / width).clip(0, 1)
+        means = np.array([values[first:last], ramp]).reshape(2, -1, block).sum(axis=2) / block
+        found.append(_fitted(means[0], means[1], block, dependence))
     return min(found, key=lambda each: each.error)
 
 
@@ -47,34 +49,43 @@ def _fitted(values: Array, ramp: Array, block: int, dependence: Dependence) -> J
     Each member of the family counts twice: as it is, and beside a straight line.
     """
     n, members = len(values), family(len(values), block, dependence)
-    terms = cosines(np.array([ramp, values, np.linspace(0, 1, n)]))
-    plain = terms[0] @ terms[1] / (terms[0] @ terms[0])
-    terms[1] -= plain * terms[0]
-    products = members.totals(terms[:, None] * terms) @ members.precision.T
-    slopes = products[2] / products[2, 2] * (n > 5)
-    both = np.stack([products, products - slopes * products[2][:, None]], axis=2)
-    own, cross = both[0, 0], both[0, 1]
-    squares = np.maximum(both[1, 1] - cross * cross / own, 1e-12 * both[1, 1, 0] + 1e-100)
-    chi = (n - 2) * np.log(np.maximum(squares[0] / squares[1], 1))
+    step, rest, line = cosines(np.array([ramp, values, np.arange(n) / (n - 1)]))
+    plain = step @ rest / (step @ step)
+    rest = rest - plain * step
+    pairs = [step * step, step * rest, rest * rest, line * step, line * rest, line * line]
+    products = members.totals(np.array(pairs)) @ members.precision.T
+    # By member: first alone, and then with the line taken out of both.
+    own, cross, total = products[:3, None].repeat(2, axis=1)
+    if n >= _FEWEST_FOR_LINE:
+        along_step, along_rest = products[3:5] / np.sqrt(products[5])
+        own[1] -= along_step * along_step
+        cross[1] -= along_step * along_rest
+        total[1] -= along_rest * along_rest
+    sizes = cross / own
+    squares = np.maximum(total - cross * sizes, 1e-12 * total[0] + 1e-100)
     logs = members.log_joint(squares[0], _WANDER_ODDS) + np.log(squares[0] / own[0]) / 2
-    line = (chi - np.log1p(chi)) / 2 + (np.log(_LINE_ODDS) if dependence == "auto" else -np.inf)
-    logs = np.array([logs, logs + line])
-    posterior = np.exp(np.maximum(logs - logs.max(), -60))
+    chi = (n - 2) * np.log(np.maximum(squares[0] / squares[1], 1))
+    line_odds = np.log(_LINE_ODDS) if dependence == "auto" else -np.inf
+    logs = np.array([logs, logs + (chi - np.log1p(chi)) / 2 + line_odds])
+    posterior = chances(logs - logs.max())
     posterior /= posterior.sum()
-    size = (posterior * (sizes := cross / own)).sum()
-    variance = (posterior * (squares / own / max(n - 4, 1) + (sizes - size) ** 2)).sum()
-    weights = terms[0] * ((posterior / own).sum(axis=0) @ members.precision).repeat(members.counts)
-    weights = idct(np.append(0, weights), norm="ortho")
-    variance *= _variance_ratio(values - (plain + size) * ramp, weights, ramp > 0.5)
+    size = np.vdot(posterior, sizes)
+    variance = np.vdot(posterior, squares / own / max(n - 4, 1) + (sizes - size) ** 2)
+    weights = step * ((posterior / own).sum(axis=0) @ members.precision).repeat(members.counts)
+    weights = idct(np.concatenate([[0], weights]), norm="ortho")
+    split = int(ramp.searchsorted(0.5, "right"))
+    variance *= _variance_ratio(values - (plain + size) * ramp, weights, split)
     return Jump(float(plain + size), float(np.sqrt(variance)))
 
 
-def _variance_ratio(residual: Array, weights: Array, after: Array) -> float:
+def _variance_ratio(residual: Array, weights: Array, split: int) -> float:
     """The noise variance where an estimate has its `weights`, over that of all the rows."""
-    within = after[1:] == after[:-1]
-    squares, side = np.square(np.diff(residual))[within], after[1:][within]
-    if not len(squares) or not (pooled := squares.mean()):
+    sides = slice(split), slice(split, None)
+    changes = [side[1:] - side[:-1] for side in (residual[rows] for rows in sides)]
+    squares = np.array([each @ each for each in changes])
+    counts = np.array([len(each) for each in changes])
+    if not squares.any():
         return 1.0
-    counts = np.bincount(side, minlength=2)
-    own = (np.bincount(side, squares, 2) / pooled + _POOLED_ROWS) / (counts + _POOLED_ROWS)
-    return float(np.average(own, weights=np.bincount(after, weights**2, 2)))
+    ratios = (squares * counts.sum() / squares.sum() + _POOLED_ROWS) / (counts + _POOLED_ROWS)
+    shares = np.array([weights[rows] @ weights[rows] for rows in sides])
+    return float(ratios @ shares / shares.sum())

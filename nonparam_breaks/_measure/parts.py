@@ -17,17 +17,22 @@ from nonparam_breaks._weigh.given_x import GivenX
 from nonparam_breaks._weigh.model import StretchModel
 from nonparam_breaks._weigh.robust import (
     FLOOR,
+    NO_VARIATION,
     median,
     ordered,
     robust_fit,
     standard,
     tied_share,
     typical,
+    variance,
 )
 from nonparam_breaks._weigh.series import Series
 from nonparam_breaks._weigh.shapes import Scored, Shape, Term, likeliest_shapes, log_factor
 from nonparam_breaks._weigh.splits import at_row
 
+_SD_OVER_MEAN_SIZE = np.sqrt(np.pi / 2)  # In normal noise.
+
+# The rest are judgements.
 _MOST_SHAPES = 4
 _PROBABLE = 1.5  # The log odds from which a part is named. Chance reaches it about once in 100.
 _LEAST_SHARE = 0.04  # Of the break's mean square, for a shape: a fifth of its size.
@@ -35,9 +40,8 @@ _LEAST_TERM = 0.01  # The same for one term of a shape.
 _WILD = 4.0  # Robust standard deviations, at which a residual is clipped.
 _BLOCKS, _CHANCE_VARIANCE = 24, 1.5  # The variance of so many sums is often this much too large.
 _SPREAD_PASSES = 2
-_MIDDLING = 0.4, 0.6
+_MIDDLING = np.array([0.4, 0.6])  # The quantiles between which a shape's rows count as unmoved.
 _SIZE_OFFSET = 0.5  # In mean sizes. With it, the log size of normal noise is nearly symmetric.
-_SD_OVER_MEAN_SIZE = np.sqrt(np.pi / 2)
 
 
 class Part(NamedTuple):
@@ -120,11 +124,12 @@ class _Change:
     def __init__(self, rows: _Rows, values: Array, scale: Array, curve: Array) -> None:
         self._series, given_x, self._split = rows
         self._given_x, self._scale, self._ties = given_x, scale, tied_share(rows.series.y)
-        self._after = np.arange(len(values)) >= self._split
+        self._after = np.zeros(len(values))
+        self._after[self._split :] = 1
         self._curve, self.shapes = curve, list[Shape]()
         self._target = given_x.residual(self._capped(values) / scale)
         self._design = given_x.residual(self._after / scale)[None]
-        self._shared = np.zeros((0, len(values)))
+        self._shared = list[Array]()
         self._refit()
 
     def grown(self, surely: bool) -> _Change:
@@ -133,13 +138,15 @@ class _Change:
         If the curve `surely` changed, the first need only be likelier than a change of level.
         """
         series, splits = self._series, at_row(len(self._scale), self._split)
-        if not series.axes.each or np.ptp(self.left) < 100 * FLOOR:
+        if not series.axes.each or self._is_exact():
             return self
         curve = self._given_x.terms(self._capped(self._curve) - self._sizes[0] * self._after)
         own = series.terms(curve, self._given_x)
-        least = min(_PROBABLE, float(log_factor(self._chi(0), 1))) if surely else _PROBABLE
+        least = _PROBABLE
+        if surely:
+            least = min(least, float(log_factor(self._step_test(0)[0], 1)))
         most = min(_MOST_SHAPES, len(series.axes.each))
-        while len(self.shapes) < most and np.ptp(self.left) >= 100 * FLOOR:
+        while len(self.shapes) < most and not self._is_exact():
             scores, noise = self._scores()
             (shape,) = likeliest_shapes([Scored(scores, own)], series.axes, splits, noise)
             if shape.log_factor < least:
@@ -148,7 +155,7 @@ class _Change:
             shape = shape._replace(terms=[*map(self._centred, shape.terms)], limit=np.inf)
             self._add(shape.at(series.axes) / self._scale)
             log_prior = np.log(shape.prior)
-            if log_prior + (shape.log_factor - log_prior) / self._memory(-1) < least:
+            if log_prior + (shape.log_factor - log_prior) / self._step_test(-1)[1] < least:
                 self._design, self._target, self._sizes, self.left = before
                 break
             self.shapes.append(shape)
@@ -158,24 +165,26 @@ class _Change:
     def parts(self, moment: Moment, unit: Array) -> list[list[Part]]:
         """By shape. Shares are mean squares so far. `unit` takes the values to those of y."""
         axes, sizes = self._series.axes, self._sizes
-        has_level = not self.shapes or log_factor(self._chi(0) / self._memory(0), 1) > _PROBABLE
+        has_level = not self.shapes or log_factor(np.divide(*self._step_test(0)), 1) > _PROBABLE
         if not has_level:
             sizes = np.append(0, robust_fit(self._design[1:], self._target, self._ties))
         shapes = [
             [Term(term.columns, size * term.values) for term in shape.terms]
             for shape, size in zip(self.shapes, sizes[1:], strict=True)
         ]
-        whole = unit * (sizes[0] + sum(term.at(axes) for terms in shapes for term in terms))
+        whole = unit * sum((term.at(axes) for terms in shapes for term in terms), sizes[0])
 
         def part(term: Term) -> Part:
-            cells = axes.cells_of(term.columns)
+            cells = axes.cells_of(term.columns).astype(np.intp)
             each = [axes.each[j] for j in term.columns]
             shape = [axis.coarse_kind[0] for axis in each] if len(each) > 1 else [-1]
-            counts = np.bincount(cells, None, len(term.values)).reshape(shape)
+            counts, squares, sums = (
+                np.bincount(cells, by, len(term.values)) for by in (None, unit * unit, whole)
+            )
             in_order = [not axis.is_category for axis in each]
-            where = _largest(term.values.reshape(shape), counts, in_order)
-            square = np.square(unit * term.values.take(cells)).mean()
-            return Part(moment, term, square, where, whole[np.isin(cells, where)].mean())
+            where = _largest(term.values.reshape(shape), counts.reshape(shape), in_order)
+            square = squares @ term.values**2 / len(cells)
+            return Part(moment, term, square, where, sums[where].sum() / counts[where].sum())
 
         level = sizes[0] * unit.mean()
         found = [[Part(moment, None, level**2, np.zeros(0, int), level)]] * bool(has_level)
@@ -183,53 +192,60 @@ class _Change:
 
     def _add(self, values: Array) -> None:
         """A step in these values. They join the shared curve, whose splines may lack them."""
-        new = np.array([self._given_x.residual(each) for each in (values, self._after * values)])
-        shared, step = new - new @ self._shared.T @ self._shared
-        self._shared = np.vstack(
-            [self._shared, shared := shared / (np.linalg.norm(shared) + FLOOR)]
-        )
-        design = np.vstack([self._design, step])
-        self._design = design - np.outer(design @ shared, shared)
+        shared, step = (self._given_x.residual(each) for each in (values, self._after * values))
+        for earlier in self._shared:
+            shared -= (shared @ earlier) * earlier
+            step -= (step @ earlier) * earlier
+        shared /= np.sqrt(shared @ shared) + FLOOR
+        self._shared.append(shared)
+        self._design = np.array([row - (row @ shared) * shared for row in (*self._design, step)])
         self._target = self._target - (self._target @ shared) * shared
         self._refit()
 
     def _centred(self, term: Term) -> Term:
         """Zero at a middling row, so that the level is the change that most rows had."""
-        middle = np.quantile(ordered(term.at(self._series.axes)), _MIDDLING)
-        return term._replace(values=term.values - np.clip(0, *middle))
+        values = ordered(term.at(self._series.axes))
+        low, high = np.interp(_MIDDLING * (len(values) - 1), np.arange(len(values)), values)
+        return Term(term.columns, term.values - min(max(0, low), high))
+
+    def _sides(self, values: Array) -> tuple[Array, Array]:
+        return values[: self._split], values[self._split :]
 
     def _capped(self, values: Array) -> Array:
-        return np.concatenate([*map(cap_gross_outliers, np.split(values, [self._split]))])
+        return np.concatenate([*map(cap_gross_outliers, self._sides(values))])
+
+    def _is_exact(self) -> bool:
+        return bool(self.left.max() - self.left.min() < NO_VARIATION)
 
     def _refit(self) -> None:
         self._sizes = robust_fit(self._design, self._target, self._ties)
-        self.left = self._target - self._sizes @ self._design
+        self.left = self._target - self._sizes.dot(self._design)
 
     def _scores(self) -> tuple[Array, Array]:
         """What is left, without its wild rows; and its variance on each side."""
-        sides = [side - median(side) for side in np.split(self.left, [self._split])]
-        limits = [_WILD * typical(side, self._ties) for side in sides]
-        scores = standard(
-            np.concatenate([s.clip(-k, k) for s, k in zip(sides, limits, strict=True)])
-        )
-        return scores, np.array([side.var() + 1e-6 for side in np.split(scores, [self._split])])
+        sides = []
+        for side in self._sides(self.left):
+            limit = _WILD * typical(side := side - median(side), self._ties)
+            sides.append(side.clip(-limit, limit))
+        scores = standard(np.concatenate(sides))
+        return scores, np.array([variance(side) + 1e-6 for side in self._sides(scores)])
 
-    def _own_step(self, k: int) -> Array:
-        """The part of the k-th regressor that the others do not explain."""
-        others, own = np.delete(self._design, k, axis=0), self._design[k]
-        return own - np.linalg.lstsq(others.T, own, rcond=None)[0] @ others if len(others) else own
+    def _step_test(self, k: int) -> tuple[Array, float]:
+        """The k-th size's chi-square, and the factor by which dependence swells its variance.
 
-    def _chi(self, k: int) -> Array:
-        """Of the k-th size in independent noise, with White's (1980) standard error."""
-        own = self._own_step(k)
-        return (self._sizes[k] * (own @ own)) ** 2 / (np.square(own * self.left).sum() + 1e-100)
-
-    def _memory(self, k: int) -> float:
-        """The factor by which dependence swells that variance, from sums over blocks of time."""
-        products = self._own_step(k) * self.left
-        starts = np.unique(np.arange(_BLOCKS) * len(products) // _BLOCKS)
-        sums = np.add.reduceat(products, starts)
-        return max(sums @ sums / (products @ products + 1e-100) / _CHANCE_VARIANCE, 1)
+        The first has White's (1980) standard error. The second is from sums over blocks of time.
+        """
+        own = self._design[k]
+        if len(self._design) > 1:  # The part of that regressor which the others do not explain.
+            others = np.delete(self._design, k, axis=0)
+            gram = others @ others.T
+            gram.flat[:: len(gram) + 1] += 1e-12 * gram.diagonal() + 1e-100
+            own = own - np.linalg.solve(gram, others @ own).dot(others)
+        products = own * self.left
+        squares, blocks = products @ products + 1e-100, min(_BLOCKS, len(own))
+        sums = np.add.reduceat(products, np.arange(blocks) * len(own) // blocks)
+        chi = (self._sizes[k] * (own @ own)) ** 2 / squares
+        return chi, max(sums @ sums / squares / _CHANCE_VARIANCE, 1)
 
 
 def _largest(values: Array, counts: Array, in_order: list[bool]) -> Array:
@@ -237,7 +253,7 @@ def _largest(values: Array, counts: Array, in_order: list[bool]) -> Array:
 
     Ties go to the later cells.
     """
-    later = np.linspace(1, 2, values.size).reshape(values.shape)
+    later = 1 + np.arange(values.size).reshape(values.shape) / max(values.size - 1, 1)
     values = values * np.sign((counts * values * np.abs(values) * later).sum())
     heights = np.where(counts > 0, values * (1 + 1e-6 * later), -np.inf)
     peak, sides = np.unravel_index(heights.argmax(), heights.shape), []

@@ -5,12 +5,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-import numpy as np
-
-from nonparam_breaks._types import Array
-
-PROFILE_POINTS = 400
-_TEMPER = 0.85  # The regimes and the noise are only estimates. Set so that intervals cover 95%.
+PROFILE_POINTS = 400  # Of the evidence over time: about one for every two pixels of a picture.
 
 
 class Evidence(NamedTuple):
@@ -25,9 +20,3 @@ class Evidence(NamedTuple):
 
 
 NO_EVIDENCE = Evidence(0.0, 0.0)
-
-
-def quantiles(log_likelihood: Array, tail: float = 0.025) -> Array:
-    """Of a break's place: the median, between the points that leave `tail` at each end."""
-    mass = np.exp(np.maximum(_TEMPER * (log_likelihood - log_likelihood.max()), -40)).cumsum()
-    return mass.searchsorted(mass[-1] * np.array([tail, 0.5, 1 - tail]))

@@ -14,26 +14,28 @@ from nonparam_breaks._segment.stretches import Stretches
 
 def search_between(stretches: Stretches, known: list[int], advance: Advance) -> Found:
     """Each part has a share of alpha by its length."""
-    found, surest = Found([], [], []), NO_EVIDENCE
+    found, strongest = Found([], [], []), NO_EVIDENCE
     for start, stop in pairwise(sorted({0, *known, stretches.n})):
         share, asked = (stop - start) / stretches.n, stretches.settings
         part = Stretches(
             stretches.series.at(start, stop), asked._replace(alpha=asked.alpha * share)
         )
         breaks, tests, misses = Search(part).run(advance)
-        surest = min(surest, _shared(tests[0].evidence, share), key=lambda each: each.log_pvalue)
+        strongest = min(
+            strongest, _shared(tests[0].evidence, share), key=lambda each: each.log_pvalue
+        )
         found.breaks.extend(Break(at.shifted(start), _shared(e, share)) for at, e in breaks)
         found.tests.extend(
             Tested(start + a, start + b, stage, _shared(e, share)) for a, b, stage, e in tests
         )
         found.misses.extend(Miss(start + at, logs, _shared(e, share)) for at, logs, e in misses)
-    return found._replace(tests=[Tested(0, stretches.n, "search", surest), *found.tests])
+    return found._replace(tests=[Tested(0, stretches.n, "search", strongest), *found.tests])
 
 
 def overall(tests: list[Tested]) -> Evidence:
     """That none of these tests has a break."""
-    surest = min((test.evidence for test in tests), key=lambda each: each.log_pvalue)
-    return _shared(surest, 1 / len(tests))
+    strongest = min((test.evidence for test in tests), key=lambda each: each.log_pvalue)
+    return _shared(strongest, 1 / len(tests))
 
 
 def _shared(evidence: Evidence, share: float) -> Evidence:

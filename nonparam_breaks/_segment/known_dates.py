@@ -26,6 +26,7 @@ from nonparam_breaks._weigh.calibration import Question
 # Under wander too faint to see, a jump's 95% interval was measured to cover 90%. This widens it,
 # unless the scan's odds at that row rule out such wander.
 _FAINT_WANDER = 1.25
+# Judgements.
 _NEAR, _NEAR_SHARE = 10, 0.01  # Rows, or else a share of them all, from a known date to a step.
 _PLAIN_STEP = 1e-4  # The p-value of a step that is worth pointing out.
 

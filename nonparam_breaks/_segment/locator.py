@@ -10,6 +10,7 @@ from nonparam_breaks._types import Array
 from nonparam_breaks._weigh.axes import Axes
 from nonparam_breaks._weigh.curves import Curves, bounded_exp
 from nonparam_breaks._weigh.odds import Change
+from nonparam_breaks._weigh.places import place_quantiles
 from nonparam_breaks._weigh.robust import (
     log_sizes,
     median,
@@ -20,13 +21,18 @@ from nonparam_breaks._weigh.robust import (
 )
 from nonparam_breaks._weigh.scores import scores
 from nonparam_breaks._weigh.series import Series
-from nonparam_breaks._weigh.sets import TEMPER
 
+# Judgements.
 _REACH = 1000  # Rows on each side, at least, that are enough to judge a clear break.
-_SHARP = 8  # Rows. The sides' curves are trusted for an interval narrower than this.
+_SLACK_BLOCKS = 2  # By which a break may move beyond the interval that its blocks gave.
+# The sides' curves are trusted for an interval of no more blocks, or narrower than so many rows.
+_CLEAR_BLOCKS, _SHARP_ROWS = 3, 8
+_LEVEL_INTERVALS, _LEVEL_ROWS = 4, 100  # Under wander a level holds only so far, whichever is more.
 _SPARSE = 0.8  # The share of rows at one value, beyond which the others are rare events.
-_SPREAD_CHANGED = 12.0  # A chi-square.
-_MAX_ROW_EVIDENCE = 8.0
+_SPREAD_CHANGED = 12.0  # A chi-square: p = 0.0005 on one degree of freedom.
+_FREEDOM = 4  # Of Student's t, as in the fit of the curves.
+_CURVE_ERROR = 0.03  # Of the difference between the two sides, added to the noise of each.
+_MOST_FROM_A_ROW = 8.0  # In the log likelihood ratio, so that one outlier cannot place a break.
 
 
 def locate(series: Series, change: Change, sides: tuple[Curves, Curves], gap: int) -> Location:
@@ -34,12 +40,11 @@ def locate(series: Series, change: Change, sides: tuple[Curves, Curves], gap: in
     n, half = len(series.y), change.width // 2
     row = min(max(change.row, gap), n - gap)
     low, high = max(min(change.low, row - half), 1), min(max(change.high, row + half), n - 1)
-    first, last = max(low - 2 * change.block, 1), min(high + 2 * change.block, n - 1)
-    start, stop = (
-        max(first - max(last - first, _REACH), 0),
-        min(last + max(last - first, _REACH), n),
-    )
-    near = series.at(start, stop)
+    slack = _SLACK_BLOCKS * change.block
+    first, last = max(low - slack, 1), min(high + slack, n - 1)
+    reach = max(last - first, _REACH)
+    start = max(first - reach, 0)
+    near = series.at(start, min(last + reach, n))
     centres, spreads = np.array([side.at(near.basis) for side in sides]).transpose(1, 0, 2)
     errors = near.y - centres
     _follow_shapes(change, near.axes, row - start, errors, spreads)
@@ -48,7 +53,7 @@ def locate(series: Series, change: Change, sides: tuple[Curves, Curves], gap: in
     elif change.block > 1 and change.width <= change.block:
         points = start + _sharpened(errors, spreads, row - start, first - start, last - start)
         # Fitted curves are too noisy to place a weak break, whose interval is many blocks.
-        if high - low <= 3 * change.block or points[2] - points[0] < _SHARP:
+        if high - low <= _CLEAR_BLOCKS * change.block or points[2] - points[0] < _SHARP_ROWS:
             low, row, high = points.tolist()
     row, moment = min(max(row, gap), n - gap), change.moment
     if moment != "variance":
@@ -77,18 +82,17 @@ def _follow_shapes(change: Change, axes: Axes, split: int, errors: Array, spread
 
 def _sharpened(errors: Array, spreads: Array, split: int, first: int, last: int) -> Array:
     """The median and 95% interval of the place, from each side's Student likelihood."""
-    reach = max(4 * (last - first), 100)  # Under wander, a level holds only nearby.
+    reach = max(_LEVEL_INTERVALS * (last - first), _LEVEL_ROWS)
     errors, scales = errors.copy(), spreads.copy()
     for k, rows in enumerate([slice(max(split - reach, 0), split), slice(split, split + reach)]):
         errors[k] -= median(errors[k, rows])
         scales[k] *= typical(errors[k, rows] / scales[k, rows])
     errors, scales = errors[:, first - 1 : last], scales[:, first - 1 : last]
     # A regime with no noise is still only an estimate: it must not claim to be exact.
-    scales = scales + 0.03 * (np.abs(errors[0] - errors[1]) + scales[::-1])
-    loss = np.log(scales) + 2.5 * np.log1p(np.square(errors / scales) / 4)
-    return first + _quantiles(
-        (loss[1] - loss[0]).clip(-_MAX_ROW_EVIDENCE, _MAX_ROW_EVIDENCE).cumsum()
-    )
+    scales = scales + _CURVE_ERROR * (np.abs(errors[0] - errors[1]) + scales[::-1])
+    loss = np.log(scales) + (_FREEDOM + 1) / 2 * np.log1p(np.square(errors / scales) / _FREEDOM)
+    ratios = (loss[1] - loss[0]).clip(-_MOST_FROM_A_ROW, _MOST_FROM_A_ROW)
+    return first + place_quantiles(ratios.cumsum())
 
 
 def _by_rate(y: Array, first: int, last: int) -> Array:
@@ -96,23 +100,16 @@ def _by_rate(y: Array, first: int, last: int) -> Array:
     sizes, at = np.abs(y - median(y)), np.arange(first, last + 1)
     totals = sizes.cumsum() * sizes.sum() / (sizes @ sizes + 1e-100)
     sides = (totals[at - 1], at), (totals[-1] - totals[at - 1], len(y) - at)
-    return first + _quantiles(
-        np.sum([xlogy(total, total / rows + 1e-100) for total, rows in sides], axis=0)
-    )
-
-
-def _quantiles(log_likelihood: Array) -> Array:
-    total = np.exp(np.maximum(TEMPER * (log_likelihood - log_likelihood.max()), -40)).cumsum()
-    return total.searchsorted(total[-1] * np.array([0.025, 0.5, 0.975]))
+    before, after = (xlogy(total, total / rows + 1e-100) for total, rows in sides)
+    return first + place_quantiles(before + after)
 
 
 def _spread_change(errors: Array, spreads: Array, split: int, ties: float) -> float:
-    """A chi-square for a change in the size of the residuals from each side's own centre."""
+    """A score test for a change in the size of the residuals from each side's own centre."""
     n, logs = errors.shape[1], np.log(spreads)
-    residual = np.append(errors[0, :split], errors[1, split:]) / np.exp(logs.mean(axis=0))
+    residual = np.append(errors[0, :split], errors[1, split:]) / np.sqrt(spreads[0] * spreads[1])
     sizes = standard(scores(residual / typical(residual, ties), ties, False).sizes)
     after = standard(1.0 * (np.arange(n) >= split))
+    of_level, of_shape = sizes @ after, sizes @ (after * standard(logs[1] - logs[0]))
     # The change of shape was fitted to these rows, so it counts half.
-    return (
-        float((sizes @ after) ** 2 + (sizes @ (after * standard(logs[1] - logs[0]))) ** 2 / 2) / n
-    )
+    return float(of_level**2 + of_shape**2 / 2) / n

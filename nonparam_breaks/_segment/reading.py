@@ -16,23 +16,25 @@ from nonparam_breaks._measure.parts import Part, parts
 from nonparam_breaks._segment.records import Break
 from nonparam_breaks._segment.rows import among_all
 from nonparam_breaks._segment.scan import Scan
-from nonparam_breaks._segment.stretches import Span, Stretches
+from nonparam_breaks._segment.stretches import Span, Stretches, length, share_of_alpha
 from nonparam_breaks._smoothing.fit import cap_gross_outliers
 from nonparam_breaks._types import Array, Moment
 from nonparam_breaks._weigh.blocks import block_means
 from nonparam_breaks._weigh.calibration import Question
 from nonparam_breaks._weigh.odds import Change
-from nonparam_breaks._weigh.robust import FLOOR
+from nonparam_breaks._weigh.robust import NO_VARIATION, centred, variance
 from nonparam_breaks._weigh.series import plain_series
 
+# Judgements.
 CANDIDATES = 3
-_ATTRIBUTED_ROWS = 50_000  # On each side of a break.
+_ATTRIBUTED_ROWS = 50_000  # On each side of a break. They show a change of 0.02 sd.
 # On average over sizes of wander. The most deceptive size passes about four times as often.
 _ABRUPT_LEVEL = 0.02
 _PLAIN = 1e-6  # A p-value that already allows for wander, and that none could raise to that level.
-_PLANTED_ROWS = 1024
-_USUALLY = 1.4  # Times a step that is found half the time, to be found four times in five.
 _SHAPE_TERMS = 6  # For each covariate: twice the usual degrees of freedom of its curve.
+# The least step is sought among so many blocks, up to so many sd, by halving a range of logs.
+_PLANTED_BLOCKS, _LARGEST_PLANTED, _HALVINGS = 1024, 20, 6
+_USUALLY = 1.4  # Times a step that is found half the time, to be found four times in five.
 
 
 class Gradual(NamedTuple):
@@ -62,13 +64,13 @@ def jump_of(scan: Scan, breaks: list[Break], number: int) -> Jump:
 def parts_of(scan: Scan, breaks: list[Break], number: int) -> list[Part]:
     """What one break changed. None if it has too few rows on a side."""
     sides, cores, _, _ = _beside(scan, breaks, number)
-    if min(map(np.ptp, sides)) < 2:
+    if min(map(length, sides)) < 2:
         return []
     (start, before), (after, stop) = sides
     start, stop = max(start, before - _ATTRIBUTED_ROWS), min(stop, after + _ATTRIBUTED_ROWS)
     rows = np.r_[start:before, after:stop] if before < after else slice(start, stop)
     stretches, moment = scan.searched, breaks[number].location.moment
-    model = stretches.model(*max(cores, key=np.ptp))
+    model = stretches.model(*max(cores, key=length))
     return parts(stretches.series.take(rows), model, before - start, moment)
 
 
@@ -94,11 +96,11 @@ def least_step(scan: Scan, breaks: list[Break]) -> float:
 
     Steps up and down are planted in its residuals, and weighed, to find where they are significant.
     """
-    stretches, (start, stop) = scan.searched, max(scan.spans(breaks), key=np.ptp)
+    stretches, (start, stop) = scan.searched, max(scan.spans(breaks), key=length)
     values = cap_gross_outliers(stretches.less_centre(start, stop))
-    n, share = min(len(values), _PLANTED_ROWS), stretches.share(len(values))
+    n, share = min(len(values), _PLANTED_BLOCKS), share_of_alpha(len(values), stretches.n)
     values = block_means(values, np.arange(n + 1) * len(values) // n)
-    if n < scan.settings.fewest_rows or values.std() < 100 * FLOOR:
+    if n < scan.settings.fewest_rows or values.std() < NO_VARIATION:
         return np.nan
 
     def is_found(size: float) -> bool:
@@ -108,8 +110,8 @@ def least_step(scan: Scan, breaks: list[Break]) -> float:
         return found.pvalue <= scan.settings.alpha
 
     def least(sign: int) -> float:
-        low, high = 2 * np.diff(values).std() / np.sqrt(2 * n), 20 * values.std()
-        for _ in range(6):
+        low, high = 2 * np.diff(values).std() / np.sqrt(2 * n), _LARGEST_PLANTED * values.std()
+        for _ in range(_HALVINGS):
             middle = np.sqrt(low * high)
             low, high = (low, middle) if is_found(sign * middle) else (middle, high)
         return float(high)
@@ -136,9 +138,9 @@ def candidates(scan: Scan, breaks: list[Break]) -> list[Break]:
     stretches, found = scan.searched, []
     for start, stop in scan.spans(breaks):
         if weighed := stretches.weighed(start, stop):
-            rows = stop - start
+            rows, share = stop - start, share_of_alpha(stop - start, stretches.n)
             for change in _distinct(weighed.odds.peaks(CANDIDATES), stretches.gap):
-                evidence = stretches.evidence("break", change.evidence, rows, stretches.share(rows))
+                evidence = stretches.evidence("break", change.evidence, rows, share)
                 found.append((evidence, change.shifted(start), (start, stop)))
     found.sort(key=lambda each: (each[0].log_pvalue, -each[0].statistic))
     best = []
@@ -196,7 +198,7 @@ def _beside(scan: Scan, breaks: list[Break], number: int) -> _Beside:
 def _jump(scan: Scan, beside: _Beside) -> Jump:
     """What was taken for movement during a gap may have been part of it, so adds to its error."""
     sides, cores, row, width = beside
-    if min(map(np.ptp, sides)) < 2:
+    if min(map(length, sides)) < 2:
         return Jump(np.nan, np.nan)
     values = _less_curve(scan.whole, sides, cores, row)
     size, error = jump(values, row - sides[0][0], width, scan.settings.dependence)
@@ -210,14 +212,16 @@ def _less_curve(stretches: Stretches, sides: list[Span], cores: list[Span], row:
     A short segment cannot support a curve of its own. The shrinkage is James and Stein's.
     """
     (start, _), (_, stop) = sides
-    shorter, longer = sorted(cores, key=np.ptp)
-    values = stretches.series.y[start:stop] - stretches.centre(longer, start, stop)
-    halves = np.split(values, [row - start])
+    shorter, longer = sorted(cores, key=length)
+    centre = stretches.centre(longer, start, stop)
+    values = stretches.series.y[start:stop] - centre
+    halves = values[: row - start], values[row - start :]
     own, other = halves if shorter == cores[0] else halves[::-1]
-    if columns := stretches.series.basis.hats.shape[1]:
+    if columns := len(stretches.series.basis.knots):
         rows = (start, row) if shorter == cores[0] else (row, stop)
-        shape = stretches.centre(shorter, *rows) - stretches.centre(longer, *rows)
-        shape -= shape.mean()
-        noise = max(cap_gross_outliers(part).var() for part in (own - shape, other))
+        shape = centred(
+            stretches.centre(shorter, *rows) - centre[rows[0] - start : rows[1] - start]
+        )
+        noise = max(variance(cap_gross_outliers(part)) for part in (own - shape, other))
         own -= shape * max(1 - _SHAPE_TERMS * columns * noise / (shape @ shape + 1e-100), 0)
     return np.concatenate([cap_gross_outliers(half) for half in halves])

@@ -5,8 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from functools import cached_property
 
-import numpy as np
-
 from nonparam_breaks._prepare.cycles import Clock
 from nonparam_breaks._prepare.prepare import Prepared, prepare
 from nonparam_breaks._segment.evidence import NO_EVIDENCE
@@ -22,9 +20,11 @@ from nonparam_breaks._segment.records import (
 )
 from nonparam_breaks._segment.rows import on_all_rows
 from nonparam_breaks._segment.search import Search
-from nonparam_breaks._segment.stretches import Span, Stretches
+from nonparam_breaks._segment.stretches import Span, Stretches, length, trimmed
 from nonparam_breaks._types import Array
 
+# When only the variance is watched, breaks in the mean are first found at this level. It is a
+# judgement: stricter than the usual alpha, since each one found costs the residuals a curve.
 MEAN_BREAK_LEVEL = 0.01
 
 
@@ -85,14 +85,10 @@ class Scan:
 
     def spans(self, breaks: list[Break]) -> list[Span]:
         """The segments among the prepared rows, less the rows of any ramp."""
-        at, half = (
-            np.array([(b.position, b.duration // 2) for b, _ in breaks], int).reshape(-1, 2).T
-        )
-        edges = np.concatenate([[0], at, [len(self.y)]])
-        most = np.diff(edges) // 3
-        starts = edges[:-1] + np.minimum(np.append(0, half), most)
-        stops = edges[1:] - np.minimum(np.append(half, 0), most)
-        return [(a, b) for a, b in self.prepared.rows.searchsorted([starts, stops]).T.tolist()]
+        edges = [0, *(location.position for location, _ in breaks), len(self.y)]
+        halves = [0, *(location.duration // 2 for location, _ in breaks), 0]
+        spans = trimmed(edges, halves)
+        return [(a, b) for a, b in self.prepared.rows.searchsorted(spans).tolist()]
 
     def cores(self, breaks: list[Break]) -> list[Span]:
         """The same, but where the search has fitted a segment already, the rows that it took."""
@@ -100,7 +96,7 @@ class Scan:
         for k, (location, _) in enumerate(breaks):
             stops[k], starts[k + 1] = location.unsure or (stops[k], starts[k + 1])
         cores = zip(starts, stops, spans, strict=True)
-        return [(a, b) if 2 * (b - a) > np.ptp(span) else span for a, b, span in cores]
+        return [(a, b) if 2 * (b - a) > length(span) else span for a, b, span in cores]
 
 
 def untested(position: int) -> Break:

@@ -9,10 +9,13 @@ from typing import NamedTuple, Protocol
 from nonparam_breaks._segment.evidence import NO_EVIDENCE, Evidence
 from nonparam_breaks._segment.profile import Miss
 from nonparam_breaks._segment.records import Advance, Break, Location, Settings, Tested
-from nonparam_breaks._segment.stretches import Span
+from nonparam_breaks._segment.stretches import Span, share_of_alpha, trimmed
 from nonparam_breaks._weigh.calibration import Question
 from nonparam_breaks._weigh.odds import Change
 from nonparam_breaks._weigh.stretch import Weighing
+
+# A judgement: a cut that is weighed again has the share of alpha of a third of the rows, at least.
+_PAID_PARTS = 3
 
 
 class Weigher(Protocol):
@@ -30,8 +33,6 @@ class Weigher(Protocol):
     def evidence(
         self, question: Question, statistic: float, rows: int, share: float
     ) -> Evidence: ...
-
-    def share(self, rows: int) -> float: ...
 
     def located(self, change: Change, span: Span, sides: tuple[Span, Span]) -> Location: ...
 
@@ -119,7 +120,7 @@ class Search:
                 if (weighed := self._weigh(start, stop)) is None:
                     continue
                 # A cut that was significant already has paid for most of its search.
-                rows = max(stop - start, self._n // 3 * (evidence.pvalue <= alpha))
+                rows = max(stop - start, self._n // _PAID_PARTS * (evidence.pvalue <= alpha))
                 again = self._evidence(weighed.one.evidence, rows, parent_log_pvalue)
                 if again.pvalue <= alpha:
                     change = weighed.one.shifted(start)
@@ -147,7 +148,7 @@ class Search:
 
     def _evidence(self, statistic: float, rows: int, parent_log_pvalue: float) -> Evidence:
         """For a test with a share of alpha, which is no surer than the one that led to it."""
-        found = self._stretches.evidence("break", statistic, rows, self._stretches.share(rows))
+        found = self._stretches.evidence("break", statistic, rows, share_of_alpha(rows, self._n))
         return found._replace(log_pvalue=max(found.log_pvalue, parent_log_pvalue))
 
 
@@ -157,8 +158,4 @@ def _parts(start: int, changes: list[Change], stop: int) -> list[tuple[int, int]
     Those are the rows of a ramp, or the block on each side of a change that was seen in blocks.
     """
     reach = [0, *(max(each.width // 2, each.block * (each.block > 1)) for each in changes), 0]
-    ends = pairwise(zip([start, *(each.row for each in changes), stop], reach, strict=True))
-    return [
-        (a + min(after, (b - a) // 3), b - min(before, (b - a) // 3))
-        for (a, after), (b, before) in ends
-    ]
+    return trimmed([start, *(each.row for each in changes), stop], reach)

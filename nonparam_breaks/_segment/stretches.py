@@ -19,12 +19,33 @@ from nonparam_breaks._weigh.robust import memory
 from nonparam_breaks._weigh.series import Series
 from nonparam_breaks._weigh.stretch import Weighing
 
-SHORTEST = 5
-FURTHER_SHARE = 0.4  # Of alpha, for breaks after the first, shared out by length.
-_LOWEST = -10.0
-_PERSISTENT = 0.3  # The correlation of a covariate with its last value.
+# Judgements.
+SHORTEST = 5  # Rows in a segment. A shorter run of wild rows is taken for outliers.
+_FURTHER_SHARE = 0.4  # Of alpha, for breaks after the first, shared out by length.
+_LOWEST_STATISTIC = -10.0  # That is reported. Any lower has a p-value of 1 as well.
+_PERSISTENT = 0.3  # The correlation of a covariate with its last value,
+_PERSISTENCE_ROWS = 10_000  # which the first so many rows show.
+_KEPT_PARTS = 3  # A span gives up no more than a third of its rows at each end.
 
 Span = tuple[int, int]
+
+
+def length(span: Span) -> int:
+    return span[1] - span[0]
+
+
+def trimmed(edges: list[int], reach: list[int]) -> list[Span]:
+    """The spans between the edges, less the rows within each edge's reach."""
+    spans = []
+    for (start, stop), (after, before) in zip(pairwise(edges), pairwise(reach), strict=True):
+        most = (stop - start) // _KEPT_PARTS
+        spans.append((start + min(after, most), stop - min(before, most)))
+    return spans
+
+
+def share_of_alpha(rows: int, n: int) -> float:
+    """For a search of so many of the n rows: Bonferroni's division, by length."""
+    return _FURTHER_SHARE * rows / n if rows < n else 1
 
 
 class Stretches:
@@ -38,7 +59,7 @@ class Stretches:
     @property
     def may_mimic_steps(self) -> bool:
         """With a persistent x, the misfit of one curve to several regimes can pass for steps."""
-        columns = self.series.basis.at(slice(10_000)).places().T
+        columns = self.series.basis.at(slice(_PERSISTENCE_ROWS)).places()
         return any(memory(column, 0) > _PERSISTENT for column in columns)
 
     def asking(self, settings: Settings) -> Stretches:
@@ -73,11 +94,7 @@ class Stretches:
         """For a test of so many rows that has a share of alpha."""
         shapes = bool(self.series.axes.each)
         log_p = log_pvalue(question, statistic, rows, shapes, self.settings.moment)
-        return Evidence(max(statistic, _LOWEST), min(log_p - math.log(share), 0.0))
-
-    def share(self, rows: int) -> float:
-        """Of alpha, for a search of so many rows."""
-        return FURTHER_SHARE * rows / self.n if rows < self.n else 1
+        return Evidence(max(statistic, _LOWEST_STATISTIC), min(log_p - math.log(share), 0.0))
 
     def located(self, change: Change, span: Span, sides: tuple[Span, Span]) -> Location:
         """The one change in a span, by the curves of these two sides."""

@@ -9,7 +9,6 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
 
 from nonparam_breaks._types import Array, Dependence, Moment
 from nonparam_breaks._weigh.axes import Axes
@@ -27,9 +26,12 @@ from nonparam_breaks._weigh.noise import cosines
 from nonparam_breaks._weigh.residuals import Residuals
 from nonparam_breaks._weigh.robust import (
     FLOOR,
+    centred,
     differences,
     local_roughness,
+    moving_mean,
     standard,
+    variance,
     without_outliers,
 )
 from nonparam_breaks._weigh.series import Series
@@ -43,24 +45,37 @@ from nonparam_breaks._weigh.shapes import (
 from nonparam_breaks._weigh.splines import Basis
 from nonparam_breaks._weigh.splits import everywhere
 
-_WIDTHS = (1, 3, 5, 9, 17, 33)
-_FEWEST_ROWS, _MARGIN = 24, 10  # In all and on each side, for a change of spread or of shape.
+# The odds of a change in each view, and the prior of its noise. They were chosen by simulation, so
+# that the same quantiles of the statistic nearly hold across the family of noise.
+_LEVEL_ODDS, _LEVEL = 1.2, Prior(odds=0.5, change_odds_under_wander=0.3)
+_JUMP_ODDS, _JUMP = 0.3, Prior(odds=0.5, least=1.8)  # In mean absolute changes: 2 sd if white.
+_TWO_CURVES_ODDS = 0.6
+_SHAPE_ODDS, _SHAPE = 0.9, Prior(odds=1.0, change_odds_under_wander=0.5)
+_SPREAD_ODDS, _SPREAD = 0.22, Prior(odds=1.2, change_odds_under_wander=0.4)
+_SPREAD_JUMP_ODDS, _SPREAD_JUMP = 0.18, _SPREAD._replace(least=0.35)  # In half logs: a ratio of 2.
+_SPREAD_SHAPE_ODDS, _SPREAD_SHAPE = 0.5, Prior(odds=2.0, change_odds_under_wander=0.5)
+_CONTAGION = 30.0  # Where the level is all wander, the other odds of wander grow by this factor.
+
+# The rest are judgements. Which views a stretch has:
+FEWEST_FOR_SPREAD = 24  # Rows, for a change of spread or of shape.
+_MARGIN_ROWS, _MARGIN_SHARE = 10, 0.2  # The rows on each side of one, or that share if it is less.
 # Below this, as with two values of y, the spread follows from the level.
 LEAST_INDEPENDENT_SHARE = 0.3
-_NEARBY = 21  # Rows over which a curve is rescaled.
+# Where no more of the variance is unpredictable, scores add little to a series' own units.
+MOSTLY_PREDICTABLE = 0.25
+_MARK_ROWS = 5  # A large jump leaves so many shocks in a row beyond what chance gives:
+_MARK_MARGIN = 2  # a chi-square of this more than 2 log n, the largest that n would have.
+_SPARSE_TIES = 0.5  # With more rows at one value, scores keep the size of the others.
+_SLOW_COSINES = 8  # A curve with half its variance in so many can stand in for a step.
+_WIDTHS, _VALUES_A_WIDTH = (1, 3, 5, 9, 17, 33), 6  # A ramp takes at most a sixth of the values.
 
-# The odds of a change in each view, and the prior of its noise.
-_LEVEL = 1.2, Prior(odds=0.5, change_odds_under_wander=0.3)
-_JUMP = 0.3, Prior(odds=0.5, least=1.8)  # In mean absolute changes: 2 sd of white noise.
-_TWO_CURVES = 0.6
-_SHAPE = 0.9, Prior(odds=1.0, change_odds_under_wander=0.5)
-_SPREAD = 0.22, Prior(odds=1.2, change_odds_under_wander=0.4)
-_SPREAD_JUMP = (
-    0.18,
-    Prior(odds=1.2, change_odds_under_wander=0.4, least=0.35),
-)  # In half logs: a ratio of 2.
-_SPREAD_SHAPE = 0.5, Prior(odds=2.0, change_odds_under_wander=0.5)
-_CONTAGION = 30.0  # Where the level is all wander, the other odds of wander grow by this factor.
+# And how their values are formed, so as to be nearly normal:
+_BLOCK_ROWS, _SHORT_STRETCH = 4, 100  # The fewest rows in a block; half that in a short stretch.
+_MOST_LEVERAGE_ROWS, _FEWEST_SHAPE_BLOCKS = 16, 12  # A shape's block holds its heaviest row.
+_SIZE_POWER, _SIZE_OFFSET, _LEAST_SIZE = 0.6, 0.1, 0.02  # For a mean size, in sd of the sizes.
+_ROOT_OFFSET = 0.02  # Of the mean root of a size, so that a flat block has a finite logarithm.
+_RESCALING_ROWS = 21  # Over which a curve is rescaled.
+_WILD_BLOCKS = 2  # The longest run of outliers among the log sizes.
 
 
 class View(NamedTuple):
@@ -92,7 +107,7 @@ def aspects(
     """From what the curves of a stretch have `left`. A segment has at least `gap` rows."""
     views, n = _Views(left, series.axes, given_x, dependence), len(series.y)
     shapes = []
-    if series.axes.each and n >= _FEWEST_ROWS:
+    if series.axes.each and n >= FEWEST_FOR_SPREAD:
         even = standard(left.shocks * np.sqrt(left.weights))
         scored = [
             Scored(even, series.terms(curves.centre, given_x)),
@@ -103,16 +118,13 @@ def aspects(
     if moment != "variance":
         found.append(Aspect("mean", views.level(gap, series.basis, curves)))
         if shapes:
-            view = views.along(shapes[0], left.shocks, left.weights, *_SHAPE)
+            view = views.along(shapes[0], left.shocks, left.weights, _SHAPE_ODDS, _SHAPE)
             found.append(Aspect("mean", [view], shapes[0]))
-    if (
-        moment != "mean"
-        and n >= _FEWEST_ROWS
-        and left.independent_variance_share > LEAST_INDEPENDENT_SHARE
-    ):
+    has_own_spread = left.independent_variance_share > LEAST_INDEPENDENT_SHARE
+    if moment != "mean" and n >= FEWEST_FOR_SPREAD and has_own_spread:
         found.append(Aspect("variance", views.spread()))
         if shapes:
-            view = views.along(shapes[1], left.sizes, np.ones(n), *_SPREAD_SHAPE)
+            view = views.along(shapes[1], left.sizes, 1.0, _SPREAD_SHAPE_ODDS, _SPREAD_SHAPE)
             found.append(Aspect("variance", [view], shapes[1]))
     return found
 
@@ -123,82 +135,89 @@ class _Views:
     def __init__(
         self, left: Residuals, axes: Axes, given_x: GivenX, dependence: Dependence
     ) -> None:
-        self._axes, self._given_x = axes, given_x
-        self._left, self._dependence, self._n = left, dependence, len(left.values)
+        self._left, self._axes, self._given_x, self._dependence = left, axes, given_x, dependence
+        self._n = n = len(left.values)
+        self._block_rows = _BLOCK_ROWS if n > _SHORT_STRETCH else _BLOCK_ROWS // 2
         # Weights lengthen the blocks where the noise is large. Blocks of a row or two cannot vary.
-        weights = left.weights if self._n > 2 * MOST_BLOCKS else np.ones(self._n)
+        weights = left.weights if n > 2 * MOST_BLOCKS else np.ones(n)
         sums, totals, edges = weighted_blocks(left.level * weights, weights, 1)
-        variances = (weights / left.weights)[np.minimum(edges, self._n - 1)]
-        prior = _LEVEL[1]._replace(dependence=dependence)
-        level = Channel(sums / totals, edges, prior, np.maximum(variances / variances.mean(), 1))
-        self._contagion = 1 + _CONTAGION * level.slow_variance() / (level.values.var() + 1e-100)
-        self._level = level
+        variances = weights.take(edges, mode="clip") / left.weights.take(edges, mode="clip")
+        inflation = np.maximum(variances * (len(variances) / variances.sum()), 1)
+        self._level = Channel(
+            sums / totals, edges, _LEVEL._replace(dependence=dependence), inflation
+        )
+        wander_share = self._level.slow_variance() / (variance(self._level.values) + 1e-100)
+        self._contagion = 1 + _CONTAGION * wander_share
 
     def level(self, gap: int, basis: Basis, curves: Curves) -> list[View]:
-        """Where the series is mostly predictable, scores add nothing to its own units."""
+        """In scores and, unless those show all there is, in the series' own units."""
         left = self._left
-        share = min(4 * left.unpredictable, 1) ** 2 + 1e-9
-        views = [View(_LEVEL[0] * share, self._level.without_end_slopes())]
-        run = np.square(uniform_filter1d(left.shocks, 5)).max() * 5
-        # A large jump leaves a mark in the scores, and those of sparse values keep their size.
-        unmarked = self._level.white and run < 2 * np.log(self._n) + 2
-        if share >= 1 and (unmarked or left.ties > 0.5):
+        share = min(left.unpredictable / MOSTLY_PREDICTABLE, 1) ** 2 + 1e-9
+        views = [View(_LEVEL_ODDS * share, self._level.without_end_slopes())]
+        if share >= 1 and (left.ties > _SPARSE_TIES or self._shows_no_jump()):
             return views
         tamed = without_outliers(left.values, gap - 1)
         jumps = [self._jumps(values, edges) for values, edges in resolutions(tamed)]
-        views += [View(_JUMP[0] / len(jumps), channel) for channel in jumps]
-        if len(curves.centre) and self._n >= _FEWEST_ROWS:
+        views += [View(_JUMP_ODDS / len(jumps), channel) for channel in jumps]
+        if basis.size and self._n >= FEWEST_FOR_SPREAD:
             centres = basis.sum(curves.naive_centre), left.centre
-            both = np.array([(centre - centre.mean()) / left.unit for centre in centres])
-            means = block_means(both, edges := jumps[0].edges)
-            # A curve that is mostly slow can stand in for a step.
-            if np.square(cosines(means[0])[:8]).sum() > len(edges) * both[0].var() / 2 + 1e-100:
-                views.append(View(_TWO_CURVES, jumps[0], means))
+            both = np.array([centred(centre) / left.unit for centre in centres])
+            means = block_means(both, jumps[0].edges)
+            slow = cosines(means[0])[:_SLOW_COSINES]
+            if slow @ slow > len(jumps[0].edges) * variance(both[0]) / 2 + 1e-100:
+                views.append(View(_TWO_CURVES_ODDS, jumps[0], means))
         return views
 
     def spread(self) -> list[View]:
         """A power of the scores' mean size, which is nearly normal; and the log size in units."""
-        left, edges = self._left, equal_edges(self._n, self._n // (4 if self._n > 100 else 2))
-        sizes = np.maximum(block_means(left.sizes, edges) - left.no_size + 0.1, 0.02) ** 0.6
-        views = [
-            View(
-                _SPREAD[0],
-                self._channel(sizes, edges, _SPREAD[1], 1 / left.independent_variance_share),
-            )
-        ]
+        left, edges = self._left, equal_edges(self._n, self._n // self._block_rows)
+        sizes = block_means(left.sizes, edges) - left.no_size + _SIZE_OFFSET
+        sizes = np.maximum(sizes, _LEAST_SIZE) ** _SIZE_POWER
+        inflation = 1 / left.independent_variance_share
+        views = [View(_SPREAD_ODDS, self._channel(sizes, edges, _SPREAD, inflation))]
         if views[0].channel.white and self._level.white:
             return views
-        logs = _log_roughness(left, edges)
-        large = self._channel(logs, edges, _SPREAD_JUMP[1], 1 / left.independent_variance_share)
-        return [*views, View(_SPREAD_JUMP[0], large)]
+        large = self._channel(_log_roughness(left, edges), edges, _SPREAD_JUMP, inflation)
+        return [*views, View(_SPREAD_JUMP_ODDS, large)]
 
-    def along(self, shape: Shape, values: Array, weights: Array, odds: float, prior: Prior) -> View:
+    def along(
+        self, shape: Shape, values: Array, weights: Array | float, odds: float, prior: Prior
+    ) -> View:
         """Slopes on a shape, in blocks of equal information: alike however x moves."""
-        n, curve = self._n, standard(shape.at(self._axes))
+        curve = standard(shape.at(self._axes))
         terms = standard(less_moving_mean(curve))
-        rows = max(4 if n > 100 else 2, min(int(np.square(curve).max()), n // 12, 16))
+        heaviest = int(np.abs(curve).max() ** 2)
+        rows = min(heaviest, self._n // _FEWEST_SHAPE_BLOCKS, _MOST_LEVERAGE_ROWS)
         weighted = weights * terms
         # Less what x predicts of them: the generalised covariance of Shah and Peters (2020).
         slope = weighted @ values / (weighted @ terms + 1e-9)
         products = self._given_x.residual(weighted * (values - slope * terms))
-        sums, totals, edges = weighted_blocks(products, weighted * terms + 1e-9, rows)
+        information = weighted * terms + 1e-9
+        sums, totals, edges = weighted_blocks(products, information, max(rows, self._block_rows))
         # A shape that wanders has paid its prior, so a break along it must not pay that again.
-        change_odds_under_wander = prior.change_odds_under_wander * USUAL_SHAPE / shape.prior
-        prior = prior._replace(
-            odds=prior.odds * shape.prior, change_odds_under_wander=change_odds_under_wander
+        prior = Prior(
+            odds=prior.odds * shape.prior,
+            change_odds_under_wander=prior.change_odds_under_wander * USUAL_SHAPE / shape.prior,
         )
         return View(odds * shape.prior, self._channel(sums / np.sqrt(totals), edges, prior))
 
+    def _shows_no_jump(self) -> bool:
+        if not self._level.white:
+            return False
+        largest_chi = _MARK_ROWS * np.abs(moving_mean(self._left.shocks, _MARK_ROWS)).max() ** 2
+        return largest_chi < 2 * np.log(self._n) + _MARK_MARGIN
+
     def _channel(self, values: Array, edges: Array, prior: Prior, inflation: float = 1) -> Channel:
-        margin = max(round(min(_MARGIN / self._n, 0.2) * len(values)), 2)
+        margin = max(round(min(_MARGIN_ROWS / self._n, _MARGIN_SHARE) * len(values)), 2)
         odds = prior.odds * self._contagion
         prior = prior._replace(dependence=self._dependence, odds=odds, margin=margin)
         return Channel(values, edges, prior, inflation).without_end_slopes()
 
     def _jumps(self, values: Array, edges: Array) -> Channel:
-        widths = tuple(width for width in _WIDTHS if width <= max(len(values) / 6, 3))
-        least = _JUMP[1].least * local_roughness(values).mean()
-        prior = _JUMP[1]._replace(dependence=self._dependence, widths=widths, least=least)
+        widest = max(len(values) / _VALUES_A_WIDTH, _WIDTHS[1])
+        widths = tuple(width for width in _WIDTHS if width <= widest)
+        least = _JUMP.least * local_roughness(values).mean()
+        prior = _JUMP._replace(dependence=self._dependence, widths=widths, least=least)
         return Channel(values, edges, prior).without_end_slopes()
 
 
@@ -209,9 +228,11 @@ def _log_roughness(left: Residuals, edges: Array) -> Array:
     """
     rough, curve = differences(left.values), differences(left.centre / left.unit)
     roots = block_means(np.sqrt(np.abs(rough)), edges)
-    for side in (-1, 1) if curve.any() else ():  # One of the two windows avoids any break.
-        products = np.array([rough, curve]) * curve
-        cross, own = uniform_filter1d(products, _NEARBY, origin=side * (_NEARBY // 2))
-        rest = rough - curve * cross / (own + 1e-9 * own.mean() + 1e-100)
-        roots = np.minimum(roots, block_means(np.sqrt(np.abs(rest)), edges))
-    return without_outliers(np.log(roots + 0.02 * roots.mean() + left.ties / 2 + FLOOR), 2)
+    if curve.any():
+        products = np.array([rough * curve, curve * curve])
+        for side in (-1, 1):  # One of the two windows avoids any break.
+            cross, own = moving_mean(products, _RESCALING_ROWS, side * (_RESCALING_ROWS // 2))
+            rest = rough - curve * cross / (own + (1e-9 * own.mean() + 1e-100))
+            roots = np.minimum(roots, block_means(np.sqrt(np.abs(rest)), edges))
+    offset = _ROOT_OFFSET * roots.mean() + left.ties / 2 + FLOOR
+    return without_outliers(np.log(roots + offset), _WILD_BLOCKS)

@@ -12,36 +12,37 @@ from nonparam_breaks._types import Array
 from nonparam_breaks._weigh import forms
 from nonparam_breaks._weigh.forms import QUARTILES, RANK_SPAN, Forms
 
-_FEWEST_CELLS, _MOST_CELLS = 64, 256  # A cell's number fits in a byte.
+_MOST_CELLS = 256  # A cell's number fits in a byte.
+
+# The rest are judgements.
+_FEWEST_CELLS = 64
 _CELLS_A_BANDWIDTH = 1.5
-_FARTHEST = 4.0
+_FARTHEST = 4.0  # In standard deviations. A line goes no further, lest a few rows lead it.
+_CLIPPING_PASSES = 3  # Each clip lowers the standard deviation, and so moves the limit.
 _COMMONEST = 7  # The levels that keep a coarse cell of their own.
 # For "auto": the finest window holds a twentieth of the rows, and no fewer than about a dozen.
 _FINEST, _FEWEST_ROWS = 0.075, 12
 
 
 class Axis(NamedTuple):
-    """By cell: its `lowest` and `highest` value, its `share` of the rows, and its `coarse` cell."""
+    """By cell: its `lowest` and `highest` value, its `share` of the rows, and its `coarse` cell.
+
+    `line` is x itself, in standard deviations, with far values pulled in. `coarse_kind` is the
+    number of coarse cells, and whether they are categories.
+    """
 
     lowest: Array
     highest: Array
     middle: Array
     share: Array
+    line: Array
     coarse: Array
-    is_category: bool
+    coarse_kind: tuple[int, bool]
     forms: Forms
 
     @property
-    def coarse_kind(self) -> tuple[int, bool]:
-        return int(self.coarse.max()) + 1, self.is_category
-
-    @property
-    def line(self) -> Array:
-        """x itself, in standard deviations, with far values pulled in."""
-        centred = self.middle - self.share @ self.middle
-        for _ in range(3):
-            centred = (centred / np.sqrt(self.share @ centred**2)).clip(-_FARTHEST, _FARTHEST)
-        return centred
+    def is_category(self) -> bool:
+        return self.coarse_kind[1]
 
     def cells(self, values: Array) -> Array:
         """A value between two cells takes the nearer."""
@@ -55,7 +56,7 @@ class Axes(NamedTuple):
     cells: Array
 
     def at(self, rows: slice | Array) -> Axes:
-        return self._replace(cells=self.cells[:, rows])
+        return Axes(self.each, self.cells[:, rows])
 
     def over(self, x: Array) -> Axes:
         """The same cells at other rows. `x` may have more columns than there are axes."""
@@ -83,7 +84,7 @@ def axes(x: Array, categories: Collection[int] = (), smoothing: Smoothing | None
 def _axis(column: Array, is_category: bool, smoothing: Smoothing) -> Axis:
     ordered = np.sort(column)
     starts = np.flatnonzero(np.append(True, ordered[1:] > ordered[:-1]))
-    wanted = 4 * int(_CELLS_A_BANDWIDTH * RANK_SPAN / smoothing.bandwidth / 4)
+    wanted = QUARTILES * int(_CELLS_A_BANDWIDTH * RANK_SPAN / smoothing.bandwidth / QUARTILES)
     most = _MOST_CELLS if is_category else min(max(wanted, _FEWEST_CELLS), _MOST_CELLS)
     # Ties are broken towards the longer tail, so that x and -x are cut alike.
     upward = 2 * ordered.mean() >= ordered[len(column) // 2] + ordered[(len(column) - 1) // 2]
@@ -100,7 +101,15 @@ def _axis(column: Array, is_category: bool, smoothing: Smoothing) -> Axis:
     lowest, highest = ordered[starts], ordered[starts + counts - 1]
     middle = (ordered[starts + counts // 2] + ordered[starts + (counts - 1) // 2]) / 2
     share = counts / len(column)
-    return Axis(lowest, highest, middle, share, coarse.astype(np.uint8), is_category, own)
+    line, kind = _line(middle, share), (int(coarse.max()) + 1, is_category)
+    return Axis(lowest, highest, middle, share, line, coarse.astype(np.uint8), kind, own)
+
+
+def _line(middle: Array, share: Array) -> Array:
+    line = middle - share @ middle
+    for _ in range(_CLIPPING_PASSES):
+        line = (line / np.sqrt(share @ line**2)).clip(-_FARTHEST, _FARTHEST)
+    return line
 
 
 def _equal_groups(counts: Array, groups: int, upward: bool) -> Array:

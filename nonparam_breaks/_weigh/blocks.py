@@ -6,20 +6,23 @@ import numpy as np
 
 from nonparam_breaks._types import Array
 
-MOST_BLOCKS = 256  # Scores are summed in no more blocks than this.
+# Judgements of resolution against time.
+MOST_BLOCKS = 256  # Scores are summed in no more blocks than this,
+_ROWS_FOR_MORE, _MOST_MULTIPLE = 50_000, 4  # and as many again for every so many rows, up to 1,024.
 _ROWS, _WINDOW = 2048, 512  # Residuals are weighed row by row up to this length, or in a window.
+_SHARP_HALVES = 5, 20  # Rows on each side of the contrasts that choose that window.
+_FEWEST_BLOCKS = 5  # Two on each side of a step, and one to spare.
 
 
 def resolutions(values: Array) -> list[tuple[Array, Array]]:
     """Values and edges: of every row or, if many, of blocks and of the sharpest change."""
     if (n := len(values)) <= _ROWS:
         return [(values, np.arange(n + 1))]
-    sums, best = np.append(0, values.cumsum()), (0.0, 0)
-    for half in (5, 20):
+    sums, best = _running_total(values), (0.0, 0)
+    for half in _SHARP_HALVES:
         contrast = np.abs(sums[2 * half :] - 2 * sums[half:-half] + sums[: -2 * half])
-        best = max(
-            best, (contrast.max() / (contrast.mean() + 1e-100), half + int(contrast.argmax()))
-        )
+        at = int(contrast.argmax())
+        best = max(best, (contrast[at] / (contrast.mean() + 1e-100), half + at))
     first, edges = min(max(best[1] - _WINDOW // 2, 0), n - _WINDOW), equal_edges(n, n)
     return [
         (block_means(values, edges), edges),
@@ -29,21 +32,34 @@ def resolutions(values: Array) -> list[tuple[Array, Array]]:
 
 def weighted_blocks(values: Array, weights: Array, rows: int) -> tuple[Array, Array, Array]:
     """Sums less their weighted mean, weights and edges of blocks of about equal weight."""
-    n, total = len(values), np.append(0, weights.cumsum())
-    count = len(equal_edges(n, n // rows)) - 1
-    edges = np.append(total.searchsorted((np.arange(count) - 1e-6) * total[-1] / count), n)
-    edges = edges[np.append(edges[1:] > edges[:-1], True)]
-    if len(edges) < 6:  # A few rows have all the weight.
+    n, running = len(values), _running_total(weights)
+    count = _block_count(n, n // rows)
+    edges = running.searchsorted((np.arange(count + 1) - 1e-6) * running[-1] / count)
+    edges[-1] = n
+    edges = edges[np.concatenate([edges[1:] > edges[:-1], [True]])]
+    if len(edges) <= _FEWEST_BLOCKS:  # A few rows have all the weight.
         edges = equal_edges(n, count)
-    sums, totals = np.add.reduceat(values, edges[:-1]), np.diff(total[edges]) + 1e-12
-    return sums - totals * sums.sum() / total[-1], totals, edges
+    sums, ends = np.add.reduceat(values, edges[:-1]), running[edges]
+    totals = ends[1:] - ends[:-1] + 1e-12
+    return sums - totals * (sums.sum() / running[-1]), totals, edges
 
 
 def equal_edges(n: int, most: int) -> Array:
-    """Of equal blocks. A very long stretch gets more, lest many breaks fall within each."""
-    count = min(most, MOST_BLOCKS * min(1 + n // 50_000, 4))
+    count = _block_count(n, most)
     return np.arange(count + 1) * n // count
 
 
 def block_means(values: Array, edges: Array) -> Array:
-    return np.add.reduceat(values, edges[:-1], axis=-1) / np.diff(edges)
+    return np.add.reduceat(values, edges[:-1], axis=-1) / (edges[1:] - edges[:-1])
+
+
+def _block_count(n: int, most: int) -> int:
+    """A very long stretch gets more, lest many breaks fall within each."""
+    return min(most, MOST_BLOCKS * min(1 + n // _ROWS_FOR_MORE, _MOST_MULTIPLE))
+
+
+def _running_total(values: Array) -> Array:
+    """From zero."""
+    total = np.zeros(len(values) + 1)
+    values.cumsum(out=total[1:])
+    return total

@@ -39,7 +39,9 @@ def _quantiles(question: Question, rows: int, shapes: bool, moment: Moment) -> A
     """Linear in the logarithm of the rows, and level beyond the table."""
     table = _table()
     by_rows = np.array(table[f"{question}, {moment} {'with' if shapes else 'without'} x"])
-    return np.array([np.interp(np.log(rows), np.log(table["rows"]), each) for each in by_rows.T])
+    place = float(np.interp(np.log(rows), np.log(table["rows"]), np.arange(len(by_rows))))
+    below = min(int(place), len(by_rows) - 2)
+    return by_rows[below] + (place - below) * (by_rows[below + 1] - by_rows[below])
 
 
 @cache

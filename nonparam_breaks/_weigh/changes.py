@@ -9,13 +9,13 @@ from __future__ import annotations
 from functools import cached_property, lru_cache
 
 import numpy as np
-from scipy.fft import dct, idct
+from scipy.fft import idct, rfft
 
 from nonparam_breaks._types import Array
 from nonparam_breaks._weigh.noise import cosines, frequency
 
-_RAMP_PRIOR = 0.4
-RULED_OUT = -1e9  # A log prior.
+_RAMP_PRIOR = 0.4  # Shared among the ramps, where any are allowed. A judgement.
+RULED_OUT = -1e9  # A log prior. It is finite so that differences of two are defined.
 
 
 class Changes:
@@ -27,12 +27,12 @@ class Changes:
         half, width = self._angles / 2, self.widths[:, None]
         damping = np.sin(half * width) / (width * np.sin(half))
         self._envelope = -np.sqrt(2 / n) * damping / frequency(np.arange(1, n), n)
+        self._half_power = self._envelope**2 / 2
         ramps = len(widths) - 1
         prior = [1 - _RAMP_PRIOR, *[_RAMP_PRIOR / ramps] * ramps] if ramps else [1.0]
         # A ramp needs level rows on each side, or it is a trend.
-        room = np.minimum(np.arange(n + 1), np.arange(n, -1, -1)) >= np.maximum(width, 2) + (
-            width > 1
-        )
+        self._from_end = np.minimum(np.arange(n + 1), np.arange(n, -1, -1))
+        room = self._from_end >= np.maximum(width, 2) + (width > 1)
         self.log_prior = np.where(room, np.log(prior)[:, None], RULED_OUT)
 
     @cached_property
@@ -43,6 +43,11 @@ class Changes:
         curves = np.vstack([time / self.n, fading, fading[:, ::-1]])
         return curves, cosines(curves)
 
+    @cached_property
+    def imbalance(self) -> Array:
+        """By place, the square of the difference between the two sides' shares of the values."""
+        return np.square(1 - 2 * self._from_end / self.n)
+
     def coefficients(self, kinds: Array, places: Array) -> Array:
         """A row for each change. `kinds` index the widths."""
         return self._envelope[kinds] * np.sin(places[:, None] * self._angles)
@@ -50,9 +55,9 @@ class Changes:
     def products(self, coefficients: Array) -> Array:
         """Inner products of each row with every change: by row, width and place."""
         padded = np.zeros((len(coefficients), self.n))
-        padded[:, 1:] = coefficients
+        np.negative(coefficients, out=padded[:, 1:])
         products = np.zeros((len(padded), len(self.widths), self.n + 1))
-        np.cumsum(-idct(padded, norm="ortho"), axis=1, out=products[:, 0, 1:])
+        idct(padded, norm="ortho", overwrite_x=True).cumsum(axis=1, out=products[:, 0, 1:])
         if len(self.widths) > 1:
             sums = products[:, 0].cumsum(axis=1)
             for j, width in enumerate(self.widths[1:].tolist(), start=1):
@@ -61,14 +66,17 @@ class Changes:
         return products
 
     def norms(self, precision: Array) -> Array:
-        """Each change's product with itself under each row's precision: by row, width and place."""
-        power = np.zeros((len(precision), len(self.widths), self.n + 1))
-        power[..., 1:-1] = precision[:, None] * self._envelope**2 / 4
-        g = dct(power, type=1)[..., ::2]  # sin² is (1 - cos) / 2, and symmetric about n / 2.
-        g = np.concatenate([g, g[..., : self.n + 1 - g.shape[-1]][..., ::-1]], axis=-1)
-        return np.maximum(g[..., :1] - g, 1e-12 * g[..., :1])
+        """Each change's product with itself under each row's precision: by row, width and place.
+
+        Since sin² a = (1 - cos 2a) / 2, one Fourier transform gives it at every place.
+        """
+        power = np.zeros((len(precision), len(self.widths), self.n))
+        np.multiply(precision[:, None], self._half_power, out=power[..., 1:])
+        waves = rfft(power).real
+        total = waves[..., :1]
+        return np.maximum(total - waves, 1e-12 * total).take(self._from_end, axis=-1)
 
 
-@lru_cache(maxsize=32)
+@lru_cache(maxsize=64)
 def changes(n: int, widths: tuple[int, ...]) -> Changes:
     return Changes(n, widths)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,13 +10,19 @@ import numpy as np
 
 from nonparam_breaks._types import Array, Dependence
 from nonparam_breaks._weigh.changes import RULED_OUT, changes
-from nonparam_breaks._weigh.noise import cosines, family, log_sum
+from nonparam_breaks._weigh.noise import chances, cosines, family, log_sum
 from nonparam_breaks._weigh.tails import discounted, heaviness, skewness
 
 SIZE_PRICE = 1.4  # Laplace's constant, for a size whose logarithm is uniform over a range of 150.
-_MEMBERS = 16
+_CHI_OVER_LOG_FACTOR = 6  # Chi-square less twice the log factor: 2 x 1.4 + log(1 + 25), near 25.
+
+# The rest are judgements.
+_MEMBERS = 16  # That stand for the family in a sum. The time is in proportion.
+_MEMBER_QUANTILES = (np.arange(_MEMBERS) + 0.5) / _MEMBERS
 _FAINT = 7.0  # A chi-square below which the members hardly differ, and the factor is small.
-_CLEAR_SLOPE = 8.0
+_CLEAR_SLOPE = 8.0  # The chi-square from which an end curve is taken out: p = 0.005.
+_MOST_END_CURVES = 2  # One for each end.
+_LEAST_LOG_FACTOR = -9  # Below it, a factor is not made smaller for being faint.
 
 
 class Prior(NamedTuple):
@@ -38,23 +45,22 @@ class Channel:
     """A series in which one kind of break is a step or a ramp.
 
     Each value stands for the rows between two `edges`. Where the variance of the noise is larger
-    than usual, by the factor `inflation`, a change counts for less.
+    than usual, by the factor `inflation`, a change counts for less. `null` is the log posterior
+    of each member if there is no change.
     """
 
     def __init__(
         self, values: Array, edges: Array, prior: Prior, inflation: Array | float = 1.0
     ) -> None:
         self.edges, self.prior, self.n = edges, prior, len(values)
-        self.block = round((edges[-1] - edges[0]) / self.n)
-        self.family, self.changes = (
-            family(self.n, self.block, prior.dependence),
-            changes(self.n, prior.widths),
-        )
-        self.inflation = inflation * np.ones(self.n + 1)
+        self.block = round(int(edges[-1] - edges[0]) / self.n)
+        self.family = family(self.n, self.block, prior.dependence)
+        self.changes = changes(self.n, prior.widths)
+        self.inflation = np.full(self.n + 1, inflation, float)
         self.log_prior = self.changes.log_prior.copy()
-        self.log_prior[:, : prior.margin] = self.log_prior[:, self.n + 1 - prior.margin :] = (
-            RULED_OUT
-        )
+        self.log_prior[:, : prior.margin] = RULED_OUT
+        self.log_prior[:, self.n + 1 - prior.margin :] = RULED_OUT
+        self._information: dict[int, Array] = {}
         self._fit(values, cosines(values))
         self._with_slopes = self.null
 
@@ -64,30 +70,31 @@ class Channel:
         self.squares = self.weighted_squares(coefficients)
         joint = self.family.log_joint(self.squares, self.prior.odds)
         self.null_likelihood = float(log_sum(joint))
-        self.null = joint - self.null_likelihood  # The log posterior, with no change.
+        self.null = joint - self.null_likelihood
         self.likeliest = int(self.null.argmax())
 
-    def weighted_squares(self, coefficients: Array) -> Array:
-        """Under each member, which is the last axis."""
-        return (self.family.totals(coefficients**2) + self._floor) @ self.family.precision.T
+    def weighted_squares(self, coefficients: Array, members: int | slice = slice(None)) -> Array:
+        """Under one member, or under each, which is then the last axis."""
+        totals = self.family.totals(coefficients**2) + self._floor
+        return totals @ self.family.precision[members].T
 
     @property
     def white(self) -> bool:
         """Whether, with no change, the noise is probably white. Then no change can mask another."""
-        return self.prior.dependence != "none" and self.null[0] > np.log(0.5)
+        return self.prior.dependence != "none" and self.null[0] > math.log(0.5)
 
     @cached_property
     def skew(self) -> float:
         return skewness(self.values)
 
-    @property
+    @cached_property
     def log_odds_under_wander(self) -> Array:
         """By member, the log of the factor on the prior of a change."""
-        return np.log(self.prior.change_odds_under_wander) * self.family.wanders
+        return math.log(self.prior.change_odds_under_wander) * self.family.wanders
 
     def slow_variance(self) -> float:
         """The part of the variance that is wander."""
-        share = self.family.slow_share(np.exp(np.maximum(self.null, -60)))
+        share = self.family.slow_share(chances(self.null))
         return float(share @ self.family.totals(self.coefficients**2) / self.n)
 
     def short_variance(self) -> float:
@@ -104,15 +111,14 @@ class Channel:
 
     def without_end_slopes(self) -> Channel:
         """Cosines are level at the ends, so take out a slope there, unless a step fits better."""
-        for _ in range(2):
+        for _ in range(_MOST_END_CURVES):
             if not self.family.wanders[self.likeliest]:
                 break
-            (curves, design), precision = (
-                self.changes.end_curves,
-                self.family.spectrum(self.likeliest),
-            )
+            curves, design = self.changes.end_curves
+            precision = self.family.spectrum(self.likeliest)
             cross, own = design @ (precision * self.coefficients), design**2 @ precision
-            best = int((explained := cross**2 / own).argmax())
+            explained = cross**2 / own
+            best = int(explained.argmax())
             if self.n * explained[best] < _CLEAR_SLOPE * self.squares[self.likeliest]:
                 break
             products, norms = self.profiles(np.array([self.likeliest]))
@@ -127,26 +133,33 @@ class Channel:
         precision = self.family.spectrum(members)
         return self.changes.products(precision * self.coefficients), self.changes.norms(precision)
 
+    def information(self, member: int) -> Array:
+        """Each change's product with itself under one member: by width and place."""
+        if member not in self._information:
+            self._information[member] = self.changes.norms(self.family.spectrum(member)[None])[0]
+        return self._information[member]
+
     def one_change(self) -> Array:
         """The log Bayes factor for a change, times the prior of its width: by width and place."""
         pilots = np.array(sorted({0, self.likeliest}))
         cross, own = self.profiles(pilots)
-        explained = np.where(self.log_prior > RULED_OUT, cross * cross / own, 0)
-        if self.white and self.n * explained.max() < _FAINT * self.squares[0]:
-            total = self._log_factors(cross[0], own[0], self.squares[0]) + self.null[0]
+        explained = cross * cross / own
+        allowed = explained * (self.log_prior > RULED_OUT)
+        if self.white and self.n * allowed.max() < _FAINT * self.squares[0]:
+            total = self._log_factors(explained[0] / self.squares[0]) + self.null[0]
             return _not_faint(total) + self.size_prior(cross[0] / own[0]) + self.log_prior
-        members, weights = self._members(explained.argmax(axis=2))
+        members, weights = self._members(allowed.argmax(axis=2))
         cross, own = self.profiles(members)
-        factors = self._log_factors(cross, own, self.squares[members, None, None])
+        factors = self._log_factors(cross * cross / (own * self.squares[members, None, None]))
         factors += (weights + self.log_odds_under_wander[members])[:, None, None]
-        cross, own = (
-            np.take_along_axis(each, factors.argmax(axis=0)[None], 0)[0] for each in (cross, own)
-        )
         total = log_sum(factors, axis=0)
-        kind, place = np.unravel_index([(total + self.log_prior).argmax()], total.shape)
+        # For each change, the member that adds the most gives its size and its information.
+        leading = factors.argmax(axis=0) * total.size + np.arange(total.size).reshape(total.shape)
+        cross, own = cross.take(leading), own.take(leading)
+        kind, place = np.divmod([(total + self.log_prior).argmax()], self.n + 1)
         # A long contrast is skewed only as far as its two sides differ in length.
-        lopsided = np.maximum(np.linspace(-1, 1, self.n + 1) ** 2, 1 / np.maximum(own, 1))
-        total = self.robust(total, own / lopsided, self.inflation, self.tails(kind, place))
+        innovations = own / np.maximum(self.changes.imbalance, 1 / np.maximum(own, 1))
+        total = self.robust(total, innovations, self.inflation, self.tails(kind, place))
         return _not_faint(total) + self.size_prior(cross / own) + self.log_prior
 
     def tails(self, kinds: Array, places: Array) -> float:
@@ -156,37 +169,37 @@ class Channel:
     @staticmethod
     def robust(factor: Array, information: Array, inflation: Array, skew: float) -> Array:
         """A log Bayes factor, less what it owes to noise that is locally large or not normal."""
-        chi = np.maximum(2 * factor + 6, 0)  # About the chi-square that gives such a factor.
+        chi = np.maximum(2 * factor + _CHI_OVER_LOG_FACTOR, 0)
         return factor - (chi - discounted(chi / inflation, information, skew)) / 2
 
     def size_prior(self, sizes: Array) -> Array | float:
+        """The log of 1 / (1 + (least / size)⁴), which fades out the small changes."""
         least = self.prior.least
         return -np.log1p(np.square(least**2 / (sizes * sizes + 1e-50))) if least else 0.0
 
-    def _log_factors(self, cross: Array, own: Array, squares: Array) -> Array:
+    def _log_factors(self, explained_share: Array) -> Array:
         """Laplace's approximation, for a size whose logarithm has a flat prior."""
-        chi = (1 - self.n) * np.log1p(-np.minimum(cross * cross / (own * squares), 1 - 1e-12))
+        chi = (1 - self.n) * np.log1p(-np.minimum(explained_share, 1 - 1e-12))
         return (chi - np.log1p(chi)) / 2 - SIZE_PRICE
 
     def _members(self, places: Array) -> tuple[Array, Array]:
-        """A few members, and the log weights with which they stand for all in the sum.
+        """A few members, and the log weights with which they stand for all: importance sampling.
 
         They are evenly spaced quantiles of two posteriors: with no change, and with one at any of
         these likely `places`, which are by pilot and width.
         """
-        kinds, places = np.indices(places.shape)[1].ravel(), places.ravel()
-        likely = self.changes.coefficients(kinds, places)
-        cross, own = (
-            self.family.totals(np.array([likely * self.coefficients, likely**2]))
-            @ self.family.precision.T
-        )
-        changed = self.null + self._log_factors(cross, own + 1e-100, self.squares).max(axis=0)
-        chance = np.exp(np.maximum([self.null, changed - log_sum(changed)], -60)).mean(axis=0)
-        members = np.unique(chance.cumsum().searchsorted((np.arange(_MEMBERS) + 0.5) / _MEMBERS))
+        likely = self.changes.coefficients(np.arange(places.size) % places.shape[1], places.ravel())
+        cross = self.family.totals(likely * self.coefficients) @ self.family.precision.T
+        own = self.family.totals(likely * likely) @ self.family.precision.T
+        explained = (cross * cross / (own + 1e-100)).max(axis=0)
+        changed = self.null + self._log_factors(explained / self.squares)
+        changed = chances(changed - changed.max())
+        chance = (chances(self.null) + changed / changed.sum()) / 2
+        members = np.array(sorted(set(chance.cumsum().searchsorted(_MEMBER_QUANTILES).tolist())))
         weights = self.null[members] - np.log(np.minimum(_MEMBERS * chance[members], 1))
         return members, weights - log_sum(weights)
 
 
 def _not_faint(factor: Array) -> Array:
     """B² / (B + 2). A change too small to show is no change, and must not join a coincidence."""
-    return factor - np.log1p(2 * np.exp(-np.maximum(factor, -9)))
+    return factor - np.log1p(2 * np.exp(-np.maximum(factor, _LEAST_LOG_FACTOR)))

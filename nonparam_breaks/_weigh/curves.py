@@ -2,18 +2,36 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
 
 from nonparam_breaks._types import Array
-from nonparam_breaks._weigh.robust import log_sizes, median, memory, spread_out, tied_share, typical
-from nonparam_breaks._weigh.splines import Basis, Smoother
+from nonparam_breaks._weigh.penalised import NormalEquations, PenalisedFit
+from nonparam_breaks._weigh.robust import (
+    centred,
+    log_sizes,
+    median,
+    memory,
+    moving_mean,
+    spread_out,
+    tied_share,
+    typical,
+)
+from nonparam_breaks._weigh.splines import Basis
 
-_STUDENT = 2.0  # A residual of this many robust standard deviations has half the weight.
+_HALF_WEIGHT = 2.0  # In robust standard deviations. It gives the weights of Student's t on 4 df.
 _FARTHEST_LOG_SPREAD = 12.0  # A factor of 160,000 from the usual spread: no real noise is so far.
-_RUN, _RUNS = 16, 128  # A long stretch is fitted on so many runs of rows, for each covariate.
+_FEWEST_ROWS = 4  # For a curve: twice the terms of a line.
+
+# Judgements of accuracy against time. A long stretch is fitted on runs of consecutive rows: so many
+# for each covariate, and one more for every so many rows. That starts where it saves a third.
+_RUN_ROWS, _RUNS_A_COLUMN, _ROWS_A_FURTHER_RUN = 16, 128, 1024
+_WORTH_SAMPLING = 1.5
+
+# Judgements. The moving level is a mean over an eighth of the rows, and at least eight, of
+# residuals held within three robust standard deviations. It counts above three times chance.
+_LEVEL_PARTS, _LEVEL_ROWS, _LEVEL_LIMIT, _LEVEL_OVER_CHANCE = 8, 8, 3, 3
 
 
 class Curves(NamedTuple):
@@ -38,63 +56,85 @@ def bounded_exp(log_spread: Array) -> Array:
 
 
 def fit_curves(basis: Basis, y: Array) -> Curves:
-    """Three passes of reweighted least squares for Student's t.
+    """Three passes of iteratively reweighted least squares for Student's t.
 
-    The second gives the spread. The last allows for it, and for memory, as Cochrane and Orcutt do.
+    The second gives the spread. The last allows for it, and for memory by the quasi-differences of
+    Cochrane and Orcutt (1949).
     """
-    middle, none = median(y), np.zeros(len(basis.bends))
-    if not len(none) or len(y) < 4:
+    middle, none = median(y), np.zeros(basis.size)
+    if not basis.size or len(y) < _FEWEST_ROWS:
         return Curves(none, none, none, middle)
-    rows = _sample(basis)
-    basis, y, ties = basis.at(rows), y[rows] - middle, tied_share(y)
-    design, smoother = basis.matrix(), Smoother(basis)
+    ties, y = tied_share(y), y - middle
+    if (rows := _sampled_rows(basis)) is not None:
+        basis, y = basis.at(rows), y[rows]
+    fit, residual = PenalisedFit(basis), y
+    for _ in range(2):
+        roots = _root_weights(residual, ties)
+        naive = fit.solve(_equations(basis, roots * y, roots))
+        residual = y - basis.sum(naive)
+    log_spread = _log_spread(basis, _less_lag(residual, memory(residual, ties)), ties)
+    spread = bounded_exp(basis.sum(log_spread))
+    scaled = residual / spread
+    rho = memory(scaled, ties)
+    roots = _root_weights(_less_lag(scaled, rho), ties)
+    values = roots * _less_lag(y / spread - _moving_level(scaled, ties), rho)
+    earlier_scale = rho * roots / _lagged(spread) if rho else None
+    centre = fit.solve(_equations(basis, values, roots / spread, earlier_scale))
+    return Curves(centre, log_spread, naive, middle)
 
-    def refitted(residual: Array, level: Array | float, spread: Array, rho: float) -> Array:
-        shocks = _less_lag(residual / spread, rho)
-        root = (1 + np.square(shocks / (_STUDENT * typical(shocks, ties)))) ** -0.5
-        weighted = basis.matrix(root / spread)
-        if rho:
-            before = np.maximum(np.arange(len(y)) - 1, 0)
-            weighted = weighted - basis.at(before).matrix(rho * root / spread[before])
-        return smoother.solve(weighted, root * _less_lag((y - level) / spread, rho))
 
-    even = np.ones(len(y))
-    residual = y - design @ refitted(y, 0.0, even, 0.0)
-    naive = refitted(residual, 0.0, even, 0.0)
-    residual = y - design @ naive
-    logs = _log_spread(basis, design, _less_lag(residual, memory(residual, ties)), ties)
-    spread = bounded_exp(design @ logs)
-    level, rho = spread * _moving_level(residual / spread, ties), memory(residual / spread, ties)
-    return Curves(refitted(residual, level, spread, rho), logs, naive, middle)
+def _root_weights(shocks: Array, ties: float) -> Array:
+    return 1 / np.sqrt(1 + np.square(shocks / (_HALF_WEIGHT * typical(shocks, ties))))
+
+
+def _equations(
+    basis: Basis, values: Array, scale: Array, earlier_scale: Array | None = None
+) -> NormalEquations:
+    """For the values on the design of `Basis.scaled_gram`."""
+    weighted = scale * values
+    if earlier_scale is not None:
+        earlier = earlier_scale * values
+        weighted[:-1] -= earlier[1:]
+        weighted[0] -= earlier[0]
+    gram = basis.scaled_gram(scale, earlier_scale)
+    return NormalEquations(gram, basis.products(weighted), float(values @ values), len(values))
 
 
 def _moving_level(residual: Array, ties: float) -> Array:
     """A moving mean, as far as it moves by more than chance. A curve should not absorb it."""
-    limit, width = 3 * typical(residual, ties), max(len(residual) // 8, 8) | 1
-    tamed = residual.clip(-limit, limit)
-    level = uniform_filter1d(tamed := tamed - tamed.mean(), width)
-    return level * max(1 - 3 * (tamed @ tamed) / width / (level @ level + 1e-100), 0)
+    limit = _LEVEL_LIMIT * typical(residual, ties)
+    tamed = centred(residual.clip(-limit, limit))
+    width = max(len(residual) // _LEVEL_PARTS, _LEVEL_ROWS) | 1
+    level = moving_mean(tamed, width)
+    by_chance = (tamed @ tamed) / width
+    return level * max(1 - _LEVEL_OVER_CHANCE * by_chance / (level @ level + 1e-100), 0)
 
 
-def _log_spread(basis: Basis, design: Any, shocks: Array, ties: float) -> Array:
-    """A spline in the log size of the shocks, shrunk as James and Stein's estimate is."""
-    logs, smoother = log_sizes(shocks, ties), Smoother(basis)
-    fitted = design @ (terms := smoother.solve(design, logs))
-    return terms * max(
-        1 - 2 * smoother.freedom * (logs @ logs) / len(logs) / (fitted @ fitted + 1e-100), 0
-    )
+def _log_spread(basis: Basis, shocks: Array, ties: float) -> Array:
+    """A spline in the log size of the shocks, with the shrinkage of James and Stein (1961)."""
+    logs, fit = log_sizes(shocks, ties), PenalisedFit(basis)
+    squares = float(logs @ logs)
+    terms = fit.solve(NormalEquations(basis.gram, basis.products(logs), squares, len(logs)))
+    by_chance, explained = fit.freedom * squares / len(logs), terms @ basis.gram @ terms
+    return terms * max(1 - 2 * by_chance / (abs(explained) + 1e-100), 0)
 
 
-def _sample(basis: Basis) -> Array | slice:
-    """The runs include those with the least and the greatest value of each covariate."""
-    n, columns = basis.hats.shape[:2]
-    if n <= 1.5 * _RUN * (runs := _RUNS * columns + n // 1024):
-        return slice(None)
+def _sampled_rows(basis: Basis) -> Array | None:
+    """None for all. The runs include those with the least and the greatest of each covariate."""
+    columns, n = basis.lower.shape
+    runs = _RUNS_A_COLUMN * columns + n // _ROWS_A_FURTHER_RUN
+    if n <= _WORTH_SAMPLING * _RUN_ROWS * runs:
+        return None
     places = basis.places()
-    rows = np.concatenate([spread_out(n, runs), places.argmin(axis=0), places.argmax(axis=0)])
-    starts = np.unique(rows // _RUN) * _RUN
-    return np.minimum((starts[:, None] + np.arange(_RUN)).ravel(), n - 1)
+    rows = np.concatenate([spread_out(n, runs), places.argmin(axis=1), places.argmax(axis=1)])
+    starts = np.unique(rows // _RUN_ROWS) * _RUN_ROWS
+    return np.minimum((starts[:, None] + np.arange(_RUN_ROWS)).ravel(), n - 1)
+
+
+def _lagged(values: Array) -> Array:
+    """The first value stands for the one before it."""
+    return np.concatenate([values[:1], values[:-1]])
 
 
 def _less_lag(values: Array, rho: float) -> Array:
-    return np.append(values[0] * (1 - rho), values[1:] - rho * values[:-1]) if rho else values
+    return values - rho * _lagged(values) if rho else values

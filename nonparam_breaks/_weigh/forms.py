@@ -8,7 +8,7 @@ function is given by its value in a few cells of x.
 from __future__ import annotations
 
 from functools import lru_cache
-from itertools import product
+from itertools import accumulate, pairwise, product
 from typing import NamedTuple
 
 import numpy as np
@@ -25,26 +25,36 @@ _ONE_LEVEL, _EVERY_LEVEL = 0.7, 0.3
 _SIGNED_PRODUCTS, _BOXES, _SLOPES_IN_A_GROUP, _BY_LEVEL = 0.3, 0.25, 0.2, 0.25
 
 QUARTILES = 4  # The coarse cells of a number.
-RANK_SPAN = 2.698  # Ranks are spread over this length, so that their robust sd is 1.
+RANK_SPAN = 2.698  # Twice the normal's interquartile range: ranks so spread have a robust sd of 1.
+
+# The grid of forms. These are judgements of how finely it is worth searching.
 _END_SHARES = np.array([0.03, 0.06, 0.1, 0.15, 0.22, 0.3, 0.4, 0.5])  # Of the rows beyond a step.
-_DIMENSIONS = (2, 4, 7, 12, 20, 32, 52, 84, 136)  # Of the smooth curves.
+_DIMENSIONS = (2, 4, 7, 12, 20, 32, 52, 84, 136)  # Of the smooth curves, about 1.6 times apart.
 _COSINES_A_BANDWIDTH = 1.25  # A window resolves a cosine whose half period is 0.8 half-widths.
 _CENTRES = 1.5  # Of windows, to each half-width.
 _SAME = 0.995  # The correlation from which two functions are one form.
+_OUTERMOST_RANK = 0.01  # A line in the normal score goes no further, lest a few rows lead it.
+_SLOPES_A_LEVEL = 3  # The signed functions of one axis that each level of the other may scale.
 
 
 class Forms(NamedTuple):
-    """On one set of cells. Each column of `functions` is a form, and so is the span of each basis.
+    """On one set of cells. Each row of `functions` is a form, and so is each of the `spaces`.
 
-    `log_prior` has the functions, and then the `bases`. Those are also `stacked` side by side, and
-    `owners` marks the columns of each.
+    A space is the span of some orthogonal `directions`, which `owners` marks. `log_prior` and
+    `dimensions` have the functions, and then the spaces. `squares` are those of the functions.
     """
 
     functions: Array
-    bases: list[Array]
-    log_prior: Array
-    stacked: Array
+    squares: Array
+    directions: Array
+    spaces: list[slice]
     owners: Array
+    log_prior: Array
+    dimensions: Array
+
+    @property
+    def cells(self) -> int:
+        return self.functions.shape[1]
 
 
 @lru_cache(maxsize=256)
@@ -65,14 +75,14 @@ def along_number(counts: tuple[int, ...], smoothing: Smoothing) -> Forms:
     root = np.sqrt(share)[:, None]
     orthonormal = np.linalg.qr(root * cosines)[0][:, 1:] / root
     smooth = [_SMOOTH / len(sizes) for _ in sizes]
-    bases = [orthonormal[:, :size] for size in sizes]
-    return _forms(functions, bases, [*prior, *smooth])
+    return _forms(functions, orthonormal.T, [slice(0, size) for size in sizes], [*prior, *smooth])
 
 
 @lru_cache(maxsize=64)
 def along_category(levels: int) -> Forms:
     """One level moves, or each does by its own amount."""
-    return _forms(np.eye(levels), [np.eye(levels)], [*[_ONE_LEVEL / levels] * levels, _EVERY_LEVEL])
+    prior = [*[_ONE_LEVEL / levels] * levels, _EVERY_LEVEL]
+    return _forms(np.eye(levels), np.eye(levels), [slice(0, levels)], prior)
 
 
 @lru_cache(maxsize=64)
@@ -88,10 +98,15 @@ def along_pair(first: tuple[int, bool], second: tuple[int, bool]) -> Forms:
     cells = first[0] * second[0]
     functions, prior = _distinct(families, np.full(cells, 1 / cells))
     # Each level has a slope of its own on the other axis, or each cell a change of its own.
-    bases = [np.kron(np.eye(first[0]), sign).T for sign in other_signs[:3] if _is_few(*first)]
-    bases += [np.kron(sign, np.eye(second[0])).T for sign in signs[:3] if _is_few(*second)]
+    bases = []
+    if _is_few(*first):
+        bases += [np.kron(np.eye(first[0]), sign) for sign in other_signs[:_SLOPES_A_LEVEL]]
+    if _is_few(*second):
+        bases += [np.kron(sign, np.eye(second[0])) for sign in signs[:_SLOPES_A_LEVEL]]
     bases.append(np.eye(cells))
-    return _forms(functions, bases, [*prior, *[_BY_LEVEL / len(bases)] * len(bases)])
+    spaces = [slice(*ends) for ends in pairwise(accumulate(map(len, bases), initial=0))]
+    by_level = [_BY_LEVEL / len(bases)] * len(bases)
+    return _forms(functions, np.vstack(bases), spaces, [*prior, *by_level])
 
 
 def _is_few(cells: int, is_category: bool) -> bool:
@@ -100,7 +115,7 @@ def _is_few(cells: int, is_category: bool) -> bool:
 
 def normal_score(share: Array) -> Array:
     """Of each cell or knot, from their shares of the rows."""
-    return ndtri((share.cumsum() - share / 2).clip(0.01, 0.99))
+    return ndtri((share.cumsum() - share / 2).clip(_OUTERMOST_RANK, 1 - _OUTERMOST_RANK))
 
 
 def _ends(rank: Array, score: Array, finest: float) -> Array:
@@ -140,11 +155,23 @@ def _distinct(families: list[tuple[float, Array]], share: Array) -> tuple[Array,
     narrowness = np.abs(functions) @ share / np.abs(functions).max(axis=1)
     chosen = np.where(same, narrowness.round(9), np.inf).argmin(axis=1)
     kept = np.unique(chosen)
-    return functions[kept].T, np.bincount(chosen, priors)[kept]
+    return functions[kept], np.bincount(chosen, priors)[kept]
 
 
-def _forms(functions: Array, bases: list[Array], prior: list[float]) -> Forms:
-    functions, *bases = (np.ascontiguousarray(each, np.float32) for each in (functions, *bases))
-    stacked = np.hstack([functions[:, :0], *bases])
-    owners = np.eye(len(bases), dtype=np.float32).repeat([b.shape[1] for b in bases], axis=1)
-    return Forms(functions, bases, np.log(np.divide(prior, sum(prior))), stacked, owners)
+def _forms(functions: Array, directions: Array, spaces: list[slice], prior: list[float]) -> Forms:
+    """In single precision, which halves the time of the search."""
+    functions = np.ascontiguousarray(functions, np.float32)
+    owners = np.zeros((len(spaces), len(directions)), np.float32)
+    for k, space in enumerate(spaces):
+        owners[k, space] = 1
+    # A space of every cell holds the constant, which is no shape.
+    dimensions = np.minimum(owners.sum(axis=1, dtype=int), functions.shape[1] - 1)
+    return Forms(
+        functions=functions,
+        squares=functions * functions,
+        directions=np.ascontiguousarray(directions, np.float32),
+        spaces=spaces,
+        owners=owners,
+        log_prior=np.log(np.divide(prior, sum(prior))),
+        dimensions=np.concatenate([np.ones(len(functions), int), dimensions]),
+    )

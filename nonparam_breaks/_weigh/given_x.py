@@ -3,39 +3,42 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg.lapack import dpotrs
 
 from nonparam_breaks._types import Array
-from nonparam_breaks._weigh.splines import Basis, gram
+from nonparam_breaks._weigh.robust import centred
+from nonparam_breaks._weigh.splines import Basis
 
-_STIFFNESS = 30.0  # In rows: a knot with about so many is free to bend.
+_STIFFNESS = 30.0  # In rows, a judgement: a knot with about so many is free to bend.
 
 
 class GivenX:
-    """Ridge regression on the splines of some rows."""
+    """Ridge regression on the splines of some rows, with a fixed penalty on their bends."""
 
     def __init__(self, basis: Basis) -> None:
-        self._basis, self._size = basis, len(basis.bends)
-        if self._size:
-            self._design = basis.matrix()
-            self._gram = gram(self._design)
-            self._normal = self._gram + _STIFFNESS * basis.roughness + np.eye(self._size)
-            self._factor = cho_factor(self._normal, check_finite=False)
+        self._basis = basis
+        if basis.size:
+            normal = basis.gram + _STIFFNESS * basis.roughness + np.eye(basis.size)
+            self._upper_root = np.linalg.cholesky(normal).T
 
     def terms(self, values: Array) -> Array:
         """The coefficients of the splines, for the values less their mean."""
-        if not self._size:
-            return np.zeros(0)
-        cross = self._design.T @ (values - values.mean())
-        return cho_solve(self._factor, cross, check_finite=False)
+        return self._solve(self._basis.products(centred(values)))
 
     def residual(self, values: Array) -> Array:
         """The values less their mean at each x."""
-        centred = values - values.mean()
-        return centred - self._design @ self.terms(values) if self._size else centred
+        values = centred(values)
+        if self._basis.size:
+            values -= self._basis.sum(self._solve(self._basis.products(values)))
+        return values
 
     def within(self, columns: int, coefficients: Array) -> Array:
         """The nearest sum of splines in the first few `columns` to a sum of splines in all."""
-        if (size := self._basis.starts[columns]) == self._size:
+        if (size := self._basis.starts[columns]) == self._basis.size:
             return coefficients
-        return np.linalg.solve(self._normal[:size, :size], self._gram[:size] @ coefficients)
+        return self._solve(self._basis.gram[:size] @ coefficients)
+
+    def _solve(self, products: Array) -> Array:
+        """For as many of the first hats as there are products."""
+        size = len(products)
+        return dpotrs(self._upper_root[:size, :size], products)[0] if size else products

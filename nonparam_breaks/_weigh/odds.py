@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -12,14 +13,20 @@ from nonparam_breaks._types import Array, Moment
 from nonparam_breaks._weigh.aspects import Aspect, View
 from nonparam_breaks._weigh.noise import log_sum
 from nonparam_breaks._weigh.own_curves import two_curves
-from nonparam_breaks._weigh.sets import TEMPER
+from nonparam_breaks._weigh.places import TAIL, TEMPER, cumulative_mass
 from nonparam_breaks._weigh.shapes import Shape
 
-_PLACES = 1024
-_NEARBY = 50  # A stretch is so many times as long as the rows that count as one place.
-_NEVER = -30.0
+_UNDERFLOW = 700  # The exponential of minus this is about the smallest float.
+_NEVER = -30.0  # Log odds too small to count beside any others.
+
+# The rest are judgements.
+_PLACES = 1024  # Evenly spaced. A longer stretch is weighed at those, and at its views' edges.
 _COINCIDENCE = 12.0  # Once one aspect changes at a row, the odds of each other grow by this.
 _BESIDE_LEVEL = 4.0  # Times the odds of the other aspects, at a known row.
+_END_GAPS = 3  # Within so many shortest segments of an end, a break competes with outliers there.
+_CLEAR_ASPECT = 1  # The log odds from which an aspect is said to have changed.
+_PARTS_FOR_A_MODE = 40  # The main mode is the likeliest window of a 40th of the rows on each side.
+_PARTS_FOR_NEARBY = 50  # Rows within a 50th of the stretch count as the same place.
 _PROMINENT = 2.0  # A peak of the log odds stands this far above the way to any higher one.
 
 
@@ -64,14 +71,16 @@ class Odds:
         self._aspects = aspects
         self._is_level = np.array([a.moment == "mean" and not a.shape for a in aspects])
         self._views = [[_seen(view, places) for view in aspect.views] for aspect in aspects]
-        self._each = np.array([_total(np.array([v.odds for v in own])) for own in self._views])
+        self._each = np.array([_total([view.odds for view in own]) for own in self._views])
         self.profile = any_of(self._each)
         halfway = np.concatenate([[0], places[1:] + places[:-1], [2 * n]])
-        self._spans = np.log(np.diff(halfway) / (2 * n))
+        self._spans = np.log((halfway[1:] - halfway[:-1]) / (2 * n))
         self._logs = logs = self.profile + self._spans
         self._inner = (places >= gap) & (places <= n - gap)
         for away in (places, n - places):  # Wild rows at an end are outliers, not a break.
-            logs[self._inner & (away < 3 * gap)] -= np.logaddexp(0, log_sum(logs[away < gap]))
+            logs[self._inner & (away < _END_GAPS * gap)] -= np.logaddexp(
+                0, log_sum(logs[away < gap])
+            )
 
     def likeliest(self, among: slice = slice(None)) -> Change:
         """The one change `among` these places. Its evidence is the sum over them."""
@@ -114,7 +123,7 @@ class Odds:
 
     def between(self, low: int, high: int) -> float:
         """The evidence for a break in about these rows: they, and as many again on each side."""
-        reach = high - low + self._n // _NEARBY
+        reach = high - low + self._n // _PARTS_FOR_NEARBY
         near = (self.places >= low - reach) & (self.places <= high + reach) & self._inner
         return float(log_sum(self._logs[near])) if near.any() else _NEVER
 
@@ -124,7 +133,7 @@ class Odds:
     def _kind(self, k: int) -> tuple[int, int, Moment, dict[Moment, Shape]]:
         """The width, block, moment and shapes of a change at the k-th place."""
         width, block, moments, shapes = 1, 1, set(), {}
-        for j in np.flatnonzero(self._each[:, k] >= min(self._each[:, k].max(), 1)):
+        for j in np.flatnonzero(self._each[:, k] >= min(self._each[:, k].max(), _CLEAR_ASPECT)):
             view = max(self._views[j], key=lambda seen: seen.odds[k])
             blocks = int(view.widths[np.abs(view.edges - self.places[k]).argmin()])
             width, block = max(width, 1 + (blocks - 1) * view.block), max(block, view.block)
@@ -136,12 +145,15 @@ class Odds:
 
 def any_of(odds: Array, coincidence: float = _COINCIDENCE) -> Array:
     """The log odds that at least one thing changes, from those of each: (Π (1 + κ B) - 1) / κ."""
-    total = np.logaddexp(0, odds + np.log(coincidence)).sum(axis=0)
+    if len(odds) == 1:
+        return odds[0]
+    logs = odds + math.log(coincidence)
+    total = (np.maximum(logs, 0) + np.log1p(np.exp(-np.abs(logs).clip(max=_UNDERFLOW)))).sum(axis=0)
     return total + np.log(-np.expm1(-total) / coincidence)
 
 
-def _total(logs: Array) -> Array:
-    return log_sum(logs, axis=0) if len(logs) > 1 else logs[0]
+def _total(logs: Array | list[Array]) -> Array:
+    return log_sum(np.asarray(logs), axis=0) if len(logs) > 1 else logs[0]
 
 
 def _seen(view: View, places: Array) -> _Seen:
@@ -149,14 +161,14 @@ def _seen(view: View, places: Array) -> _Seen:
     factors = channel.one_change() if curves is None else two_curves(channel, curves)[None]
     total = np.interp(places, channel.edges, np.maximum(_total(factors), _NEVER), _NEVER, _NEVER)
     widths = channel.changes.widths[factors.argmax(axis=0)]
-    return _Seen(np.log(view.odds) + total, channel.edges, widths, channel.block)
+    return _Seen(math.log(view.odds) + total, channel.edges, widths, channel.block)
 
 
 def _posterior_points(places: Array, logs: Array, n: int) -> tuple[int, int, int]:
     """Indices of the ends of the 95% interval and, between them, of the median of the main mode."""
-    total = np.exp(np.maximum(logs - logs.max(), -40)).cumsum()
-    low, high = total.searchsorted(total[-1] * np.array([0.025, 0.975]))
-    reach = max(n // 40, 2)
+    total = cumulative_mass(logs)
+    low, high = total.searchsorted([total[-1] * TAIL, total[-1] * (1 - TAIL)])
+    reach = max(n // _PARTS_FOR_A_MODE, 2)
     below, above = (np.interp(places + shift, places, total) for shift in (-reach - 1, reach))
     peak = (above - below).argmax()
     return int(low), int(total.searchsorted((below[peak] + above[peak]) / 2)), int(high)

@@ -13,7 +13,9 @@ from nonparam_breaks._weigh.changes import RULED_OUT
 from nonparam_breaks._weigh.channel import SIZE_PRICE, Channel
 from nonparam_breaks._weigh.noise import cosines, log_sum
 
+# Judgements.
 _SIDE = 8  # The fewest values for a curve.
+_SIZES_PAID = 1.5  # Of the two sizes: a step in the level all but implies one in the scale.
 
 
 def two_curves(channel: Channel, curves: Array) -> Array:
@@ -45,18 +47,14 @@ def two_curves(channel: Channel, curves: Array) -> Array:
     chi = (3 - n) * np.diff(np.log(squares[1:]), axis=0)
     factors = (
         ((chi - np.log1p(chi.clip(0))) / 2).sum(axis=0)
-        - 1.5 * SIZE_PRICE
+        - _SIZES_PAID * SIZE_PRICE
         + channel.log_odds_under_wander
     )
     found = np.full(n + 1, RULED_OUT)
     total, place = log_sum(null + factors) - log_sum(null), _SIDE + profile.argmax()
     information = pivots[2][(null + factors).argmax()]
-    total = channel.robust(
-        total,
-        information,
-        channel.inflation[place],
-        channel.tails(np.array([0]), np.array([place])),
-    )
+    skew = channel.tails(np.array([0]), np.array([place]))
+    total = channel.robust(total, information, channel.inflation[place], skew)
     found[_SIDE : n - _SIDE + 1] = total + profile - profile.max()
     return found
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -10,19 +11,26 @@ from nonparam_breaks._types import Array
 from nonparam_breaks._weigh.curves import Curves
 from nonparam_breaks._weigh.given_x import GivenX
 from nonparam_breaks._weigh.robust import (
-    FLOOR,
+    NO_VARIATION,
     differences,
     local_mean,
     running_median,
     standard,
     tied_share,
     typical,
+    variance,
 )
 from nonparam_breaks._weigh.scores import scores
 from nonparam_breaks._weigh.series import Series
 
-_CHANCE_VARIATION = 0.3  # In the logarithm of a local variance: two standard errors.
-_LEAST_NOISE = 0.02  # Second differences over first ones.
+_CHANCE_VARIATION = 0.3  # In the logarithm of a local variance of 101 rows: two standard errors.
+
+# The rest are judgements.
+_LEAST_LOCAL_VARIANCE = 0.01  # Of the usual one, so that a flat run does not take all the weight.
+_LEAST_NOISE = 0.02  # Second differences over first ones. A smoother line has only rounding.
+_SMOOTHNESS_ROWS = 2048  # The first so many show that.
+_CHANCE_SHARE = 1.1  # Times the independent share: up to a tenth is explained by chance.
+_SLOW_REACH = 7  # Rows on each side of the running median that is the slow part.
 
 
 class Residuals(NamedTuple):
@@ -52,33 +60,45 @@ def residuals(
 ) -> Residuals | None:
     """None if y is constant, or one function of x. `both` is whether both moments are watched."""
     centre, spread = curves.at(series.basis)
-    if np.ptp(series.y - centre) < 100 * FLOOR:
+    residual = series.y - centre
+    if residual.max() - residual.min() < NO_VARIATION:
         return None
-    n, ties, values = len(centre), tied_share(series.y), _over_spread(series.y - centre, spread)
+    n, ties, values = len(centre), tied_share(series.y), _over_spread(residual, spread)
     scale = typical(values, ties)
-    own = scores(values / scale, ties, independent)
+    values = values / scale
+    own = scores(values, ties, independent)
     sizes = whole = own.sizes
     if both:  # With counts, one change would otherwise be counted twice.
-        sizes = whole - own.shocks * (own.shocks @ whole) / n
+        sizes = whole - own.shocks * (own.shocks @ whole / n)
     # What the curves missed must not pass for a break.
     shocks, sizes = standard(given_x.residual(own.shocks)), given_x.residual(sizes)
-    local = np.log(local_mean(np.square(differences(shocks))) / 2 * (1 - ties) + ties + 0.01)
-    changes = np.diff(values[:2048])  # A smooth line has no spread, but only rounding.
-    noisy = np.abs(np.diff(changes)).sum() >= _LEAST_NOISE * np.abs(changes).sum()
+    independent_share = min(_CHANCE_SHARE * (sizes @ sizes) / n / (variance(whole) + 1e-12), 1)
     return Residuals(
         centre=centre,
         unit=spread * scale,
-        values=values / scale,
+        values=values,
         ties=ties,
         shocks=shocks,
         level=own.level - own.shocks + shocks,
         unpredictable=own.unpredictable,
         sizes=standard(sizes),
-        no_size=-whole.mean() / (sizes.std() + 1e-9),
-        independent_variance_share=min(1.1 * (sizes @ sizes) / n / (whole.var() + 1e-12), 1)
-        * noisy,
-        weights=np.exp(local.clip(-_CHANCE_VARIATION, _CHANCE_VARIATION) - local),
+        no_size=-whole.sum() / n / (variance(sizes) ** 0.5 + 1e-9),
+        independent_variance_share=independent_share if _is_noisy(values) else 0.0,
+        weights=_weights(shocks, ties),
     )
+
+
+def _is_noisy(values: Array) -> bool:
+    values = values[:_SMOOTHNESS_ROWS]
+    changes = values[1:] - values[:-1]
+    return np.abs(changes[1:] - changes[:-1]).sum() >= _LEAST_NOISE * np.abs(changes).sum()
+
+
+def _weights(shocks: Array, ties: float) -> Array:
+    """One over the local variance, as far as that differs from 1 by more than chance."""
+    local = local_mean(np.square(differences(shocks))) * ((1 - ties) / 2)
+    local += ties + _LEAST_LOCAL_VARIANCE
+    return local.clip(math.exp(-_CHANCE_VARIATION), math.exp(_CHANCE_VARIATION)) / local
 
 
 def _over_spread(residual: Array, spread: Array) -> Array:
@@ -86,9 +106,10 @@ def _over_spread(residual: Array, spread: Array) -> Array:
     scaled = residual / spread
     if spread.min() == spread.max():
         return scaled
-    if typical(np.diff(scaled)) <= typical(np.diff(residual) / np.sqrt(spread[1:] * spread[:-1])):
+    scaled_changes = (residual[1:] - residual[:-1]) / np.sqrt(spread[1:] * spread[:-1])
+    if typical(scaled[1:] - scaled[:-1]) <= typical(scaled_changes):
         return scaled
-    slow = running_median(residual, 7)
-    if abs(slow).mean() <= abs(residual - slow).mean():
+    slow = running_median(residual, _SLOW_REACH)
+    if abs(slow).sum() <= abs(residual - slow).sum():
         return scaled
     return slow + (residual - slow) / spread

@@ -2,32 +2,59 @@
 
 from __future__ import annotations
 
+import math
 from functools import lru_cache
 
 import numpy as np
 from scipy.ndimage import median_filter, uniform_filter1d
-from scipy.special import ndtr, ndtri
 
 from nonparam_breaks._types import Array
 
 FLOOR = 1e-7  # In robust standard deviations of y: anything smaller is rounding.
-_SAMPLE = 2048
-_LOCAL_ROWS = 101
+NO_VARIATION = 100 * FLOOR  # A range that rounding in a fit can reach.
+QUANTILE_ROWS = 2048  # A median of so many is good to 0.03 sd, so no more are sorted.
+_GOLDEN_RATIO = (5**0.5 - 1) / 2
+_BEYOND_ONE_SD = 0.32  # The share of normal values.
+
+# The rest are judgements.
+_LOCAL_ROWS = 15, 101  # The fewest and the most in a local mean: a third of the series, if it can.
 _OUTLIER_LIMIT = 3.0  # In mean absolute changes from row to row: 3.4 sd of white noise.
-_SIZE_OFFSET = 0.1
-_HUBER, _HUBER_PASSES = 2.5, 3  # Robust standard deviations beyond which a row counts for less.
-_LEVELS = ndtr(np.linspace(-3.4, -0.2, 17))
+_LEAST_ROUGHNESS = 1e-3  # Of the mean one, so that a flat run does not make all else an outlier.
+_SIZE_OFFSET = 0.1  # In robust standard deviations, added to a size before its logarithm.
+_HUBER_LIMIT, _HUBER_PASSES = 2.5, 3  # Beyond so many robust sd, a row counts for less.
+_WEAKEST_MEMORY = 0.2  # A lag-1 correlation. Below it, least squares loses under 8% of efficiency.
+_STRONGEST_MEMORY = 0.98  # Short of 1, at which differences would lose the level.
+_WINSOR_LIMIT = 4.0  # In robust standard deviations. One normal value in 16,000 is beyond.
 
 
-@lru_cache(maxsize=16)
+def centred(values: Array) -> Array:
+    """Less their mean. On short arrays this is twice as quick as numpy's `mean`."""
+    return values - values.sum() / max(len(values), 1)
+
+
+def variance(values: Array) -> float:
+    values = centred(values)
+    return float(values @ values) / max(len(values), 1)
+
+
+def standard(values: Array) -> Array:
+    """With mean 0 and variance 1; all zero if they are constant."""
+    values = centred(values)
+    values /= math.sqrt(values @ values / max(len(values), 1)) + 1e-9
+    return values
+
+
+@lru_cache(maxsize=64)
 def spread_out(n: int, count: int) -> Array:
     """Quasi-random positions below n, by the golden ratio, to avoid aliasing with a cycle."""
-    return (np.arange(count) * 0.6180339887498949 % 1 * n).astype(np.intp)
+    return (np.arange(count) * _GOLDEN_RATIO % 1 * n).astype(np.intp)
 
 
 def ordered(values: Array) -> Array:
     """Sorted, and no more of them than a quantile needs."""
-    return np.sort(values if len(values) <= _SAMPLE else values[spread_out(len(values), _SAMPLE)])
+    values = _quantile_sample(values).copy()
+    values.sort()
+    return values
 
 
 def median(values: Array) -> float:
@@ -38,55 +65,66 @@ def median(values: Array) -> float:
 def tied_share(y: Array) -> float:
     """The share of the rows that repeat the commonest value."""
     values = ordered(y)
-    return float((values.searchsorted(values, "right") - np.arange(len(values))).max() - 1) / len(
-        values
-    )
+    (repeats,) = (values[1:] == values[:-1]).nonzero()
+    if not len(repeats):
+        return 0.0
+    # In one run of repeats, the position less the count so far stays the same.
+    return float(np.bincount(repeats - np.arange(len(repeats))).max()) / len(values)
 
 
 def typical(values: Array, ties: float = 0.0) -> float:
-    """A robust scale about zero, which is the standard deviation of normal values.
+    """A robust scale about zero: the quantile of the sizes that is the sd of normal values.
 
     Where a share of y `ties` at one value, as with rare events, it follows the rest.
     """
-    sizes = ordered(np.abs(values))
-    return float(sizes[min(int((1 - 0.32 * (1 - ties)) * len(sizes)), len(sizes) - 1)]) + FLOOR
+    sizes = np.abs(_quantile_sample(values))
+    rank = min(int((1 - _BEYOND_ONE_SD * (1 - ties)) * len(sizes)), len(sizes) - 1)
+    sizes.partition(rank)
+    return float(sizes[rank]) + FLOOR
 
 
 def log_sizes(values: Array, ties: float) -> Array:
     """Less their mean. A small offset, larger where values tie, keeps those of zeros finite."""
-    logs = np.log(np.abs(values) + (_SIZE_OFFSET + ties**2) * typical(values, ties))
-    return logs - logs.mean()
+    return centred(np.log(np.abs(values) + (_SIZE_OFFSET + ties**2) * typical(values, ties)))
 
 
 def robust_fit(design: Array, values: Array, ties: float = 0.0) -> Array:
-    """Huber's regression on the rows of `design`, by reweighted least squares."""
-    weights, ridge = np.ones(len(values)), 1e-9 * np.eye(len(design))
-    for again in [True] * _HUBER_PASSES + [False]:
-        normal = (weighted := design * weights) @ design.T
-        sizes = np.linalg.solve(normal + ridge * (normal + 1e-9), weighted @ values)
-        if again:
-            limit = _HUBER * typical(left := values - sizes @ design, ties)
-            weights = limit / np.maximum(np.abs(left), limit)
+    """Huber's (1964) regression on the rows of `design`, by reweighted least squares."""
+
+    def solve(weighted: Array) -> Array:
+        normal, cross = weighted @ design.T, weighted @ values
+        normal.flat[:: len(normal) + 1] += 1e-9 * (normal.diagonal() + 1e-9)
+        return cross / normal[0] if len(normal) == 1 else np.linalg.solve(normal, cross)
+
+    sizes = solve(design.copy())  # Of one array with itself, numpy takes a slower product.
+    for _ in range(_HUBER_PASSES):
+        errors = np.abs(values - sizes.dot(design))
+        limit = _HUBER_LIMIT * typical(errors, ties)
+        sizes = solve(design * (limit / np.maximum(errors, limit)))
     return sizes
 
 
 def memory(values: Array, ties: float) -> float:
-    """The correlation of neighbours, from the scales of their sums and differences; 0 if weak."""
+    """The correlation of neighbours, or 0 if it is weak.
+
+    It is Gnanadesikan and Kettenring's (1972), from the scales of their sums and differences.
+    """
     values = values - median(values)
-    sums, differences = (typical(values[1:] + sign * values[:-1], ties) ** 2 for sign in (1, -1))
+    sums = typical(values[1:] + values[:-1], ties) ** 2
+    differences = typical(values[1:] - values[:-1], ties) ** 2
     rho = (sums - differences) / (sums + differences)
-    return min(rho, 0.98) if rho > 0.2 else 0.0
-
-
-def standard(values: Array) -> Array:
-    values = values - values.sum() / max(len(values), 1)
-    return values / (np.sqrt(values @ values / max(len(values), 1)) + 1e-9)
+    return min(rho, _STRONGEST_MEMORY) if rho > _WEAKEST_MEMORY else 0.0
 
 
 def differences(values: Array) -> Array:
     """One for each value: the first is repeated."""
     changes = values[1:] - values[:-1]
     return np.concatenate([changes[:1], changes])
+
+
+def moving_mean(values: Array, width: int, lag: int = 0) -> Array:
+    """Over windows centred `lag` rows earlier. The values are mirrored at the ends."""
+    return uniform_filter1d(values, width, output=np.empty(values.shape), origin=lag)
 
 
 def running_median(values: Array, half: int) -> Array:
@@ -99,7 +137,8 @@ def running_median(values: Array, half: int) -> Array:
 
 def local_mean(values: Array) -> Array:
     """Over enough rows to be steady."""
-    return uniform_filter1d(values, min(_LOCAL_ROWS, max(len(values) // 3, 15)) | 1)
+    fewest, most = _LOCAL_ROWS
+    return moving_mean(values, min(most, max(len(values) // 3, fewest)) | 1)
 
 
 def local_roughness(values: Array) -> Array:
@@ -107,8 +146,8 @@ def local_roughness(values: Array) -> Array:
     sizes = np.abs(differences(values))
     usual = local_mean(sizes)
     for _ in range(2):
-        usual = local_mean(np.minimum(sizes, 3 * usual))
-    return np.maximum(usual, 1e-3 * sizes.mean() + 1e-100)
+        usual = local_mean(np.minimum(sizes, _OUTLIER_LIMIT * usual))
+    return np.maximum(usual, _LEAST_ROUGHNESS * sizes.sum() / len(sizes) + 1e-100)
 
 
 def without_outliers(values: Array, longest: int) -> Array:
@@ -117,35 +156,16 @@ def without_outliers(values: Array, longest: int) -> Array:
     if len(values) > 4 * longest:  # At an end the median lags a trend by what it moves meanwhile.
         limit[:longest] += abs(middle[2 * longest] - middle[longest])
         limit[-longest:] += abs(middle[-1 - 2 * longest] - middle[-1 - longest])
-    return values.clip(middle - limit, middle + limit)
-
-
-def normal_scores(values: Array, blur: float) -> Array:
-    """Normal quantiles of the distribution function, smoothed by a kernel of width `blur`.
-
-    Tied values share a score, and the wider the kernel, the closer scores are to the values.
-    """
-    return standard(np.interp(values, *_quantile_map(values, blur)))
-
-
-def score_map(values: Array, blur: float) -> tuple[Array, Array]:
-    """Some of the values, and their normal scores: for scoring others by interpolation."""
-    points, quantiles = _quantile_map(values, blur)
-    own = np.interp(values, points, quantiles)
-    return points, (quantiles - own.mean()) / (own.std() + 1e-9)
-
-
-def _quantile_map(values: Array, blur: float) -> tuple[Array, Array]:
-    sample = ordered(values)
-    ranks = np.rint(_LEVELS * (len(sample) - 1)).astype(np.intp)
-    ranks = np.concatenate([ranks, len(sample) - 1 - ranks[::-1]])
-    ends = np.concatenate([[-0.5], (ranks[1:] + ranks[:-1]) / 2, [len(sample) - 0.5]])
-    points = sample[ranks]
-    shares = ndtr((points[:, None] - points) / (blur + 1e-6)) @ (ends[1:] - ends[:-1])
-    return points, ndtri(shares / len(sample))
+    return np.minimum(np.maximum(values, middle - limit), middle + limit)
 
 
 def winsorised(values: Array) -> Array:
-    """Within four robust standard deviations of the median, as normal noise nearly always is."""
-    limit = 4 * typical(values - (middle := median(values)), tied_share(values))
+    """Within a few robust standard deviations of the median, as normal noise nearly always is."""
+    middle = median(values)
+    limit = _WINSOR_LIMIT * typical(values - middle, tied_share(values))
     return values.clip(middle - limit, middle + limit)
+
+
+def _quantile_sample(values: Array) -> Array:
+    n = len(values)
+    return values if n <= QUANTILE_ROWS else values.take(spread_out(n, QUANTILE_ROWS))

@@ -2,24 +2,37 @@
 
 from __future__ import annotations
 
+import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
 from nonparam_breaks._types import Array
 from nonparam_breaks._weigh.robust import (
+    centred,
     memory,
-    normal_scores,
+    ordered,
     running_median,
+    standard,
     typical,
+    variance,
     without_outliers,
 )
 
-_LAGS = 24
+WILD_RUN = 4  # The longest run of outliers. One more row is the shortest segment.
+
+# The rest are judgements.
+# The map to normal scores has 17 knots on each side, 0.2 apart in the score.
+_KNOT_LEVELS = ndtr(np.linspace(-3.4, -0.2, 17))
+_TIE_BLUR = 4.0  # The kernel's width, in robust standard deviations, were every row tied.
+_PERSISTENT = 0.5  # A lag-1 correlation from which an outlier would spoil the next forecasts.
+_MOST_LAGS, _ROWS_A_LAG = 24, 6
 _DECAYS = np.array([[0.0], [0.9], [0.6], [0.1]])  # Of the moving averages that forecast a value.
-_CHANCE = 5.0  # A chi-square up to which a term of the forecast counts for nothing.
-_TIE_BLUR = 4.0
-_SMOOTH = 0.003  # The share of the variance that is unpredictable.
+_CHANCE = 5.0  # A chi-square up to which a term of the forecast counts for nothing: p = 0.025.
+_STEEP_TREND = 0.003  # The share of the variance that is unpredictable in one.
+_TREND_REACH = 10  # Rows on each side of the running median that follows it.
 
 
 class Scores(NamedTuple):
@@ -51,24 +64,32 @@ def scores(residual: Array, ties: float, independent: bool) -> Scores:
     """Of residuals with a robust standard deviation of 1, where a share `ties` of y is tied."""
     rho = 0.0 if independent else memory(residual, ties)
     ranks = normal_scores(residual, blur(ties, rho))
-    tamed = without_outliers(ranks, 4) if rho > 0.5 else ranks
-    whitening = np.ones(1) if independent else autoregression(tamed)
-    if len(whitening) == 1:
+    tamed = without_outliers(ranks, WILD_RUN) if rho > _PERSISTENT else ranks
+    if independent or len(whitening := autoregression(tamed)) == 1:
         return Scores(ranks, ranks, 1.0)
-    expected = _forecast(tamed - tamed.mean(), whitening)
-    errors, left = ranks - tamed.mean() - expected, (tamed - expected).var() + 1e-100
-    unpredictable = left / (tamed.var() + 1e-100)
-    if unpredictable < _SMOOTH:  # What the forecast misses of a steep trend is no part of a size.
-        errors -= running_median(errors, 10)
+    mean = tamed.sum() / len(tamed)
+    expected = _forecast(tamed - mean, whitening)
+    errors, error_variance = ranks - mean - expected, variance(tamed - expected) + 1e-100
+    unpredictable = error_variance / (variance(tamed) + 1e-100)
+    if unpredictable < _STEEP_TREND:  # What the forecast misses of it is no part of a size.
+        errors -= running_median(errors, _TREND_REACH)
     shocks = normal_scores(errors, blur(ties, 0) * typical(errors, ties))
-    return Scores(shocks, shocks + expected / np.sqrt(left), unpredictable)
+    return Scores(shocks, shocks + expected / math.sqrt(error_variance), unpredictable)
 
 
-def _forecast(values: Array, whitening: Array) -> Array:
-    """Of values with mean zero. The first few have no past, so theirs is made backwards in time."""
-    lags = len(whitening) - 1
-    first = np.correlate(values[1 : 2 * lags], -whitening[1:])
-    return np.append(first, np.convolve(values[:-1], -whitening[1:], "valid"))
+def normal_scores(values: Array, blur: float) -> Array:
+    """Van der Waerden's scores, from a distribution function smoothed by a kernel of width `blur`.
+
+    Tied values share a score, and the wider the kernel, the closer scores are to the values.
+    """
+    return standard(np.interp(values, *_quantile_map(values, blur)))
+
+
+def score_map(values: Array, blur: float) -> tuple[Array, Array]:
+    """Some of the values, and their normal scores: for scoring others by interpolation."""
+    points, quantiles = _quantile_map(values, blur)
+    own = np.interp(values, points, quantiles)
+    return points, (quantiles - own.mean()) / (own.std() + 1e-9)
 
 
 def autoregression(values: Array) -> Array:
@@ -76,15 +97,48 @@ def autoregression(values: Array) -> Array:
 
     Free lags would also predict a cycle, and so hide a change in it.
     """
-    n, lags = len(values), min(_LAGS, len(values) // 6)
-    mirrored = np.concatenate([values[:lags][::-1], values, values[::-1][:lags]]) - values.mean()
-    products = np.correlate(mirrored, mirrored[lags : lags + n])
-    covariance, order = (products[lags:] + products[lags::-1]) / 2, np.arange(lags + 1)
+    n, lags = len(values), min(_MOST_LAGS, len(values) // _ROWS_A_LAG)
+    values = centred(values)
+    mirrored = np.concatenate([values[:lags][::-1], values, values[::-1][:lags]])
+    products = np.correlate(mirrored, values)
+    covariance = (products[lags:] + products[lags::-1]) / 2
     covariance[0] = covariance[0] * (1 + 1e-6) + 1e-100
-    terms = _DECAYS[:lags] ** np.maximum(order - 1, 0) * (order > 0)
-    toeplitz = covariance[np.abs(order[:, None] - order)]
-    orthonormal = np.linalg.solve(np.linalg.cholesky(terms @ toeplitz @ terms.T), terms)
+    terms, distances = _moving_averages(lags)
+    root = np.linalg.cholesky(terms @ covariance[distances] @ terms.T)
+    orthonormal = np.linalg.solve(root, terms)
     parts = orthonormal @ covariance
     chi = n * parts**2 / max(covariance[0] - parts @ parts, 1e-100)
+    if not (chi > _CHANCE).any():
+        return np.ones(1)
     kept = parts * (1 - np.square(_CHANCE / np.maximum(chi, _CHANCE)))
-    return (order == 0) - kept @ orthonormal if kept.any() else np.ones(1)
+    return (distances[0] == 0) - kept @ orthonormal
+
+
+@lru_cache(maxsize=_MOST_LAGS + 1)
+def _moving_averages(lags: int) -> tuple[Array, Array]:
+    """Their weights on lags 0 to `lags`, and the distance between each two of those."""
+    order = np.arange(lags + 1)
+    return _DECAYS[:lags] ** np.maximum(order - 1, 0) * (order > 0), np.abs(order[:, None] - order)
+
+
+def _forecast(values: Array, whitening: Array) -> Array:
+    """Of values with mean zero. The first few have no past, so theirs is made backwards in time."""
+    lags = len(whitening) - 1
+    first = np.correlate(values[1 : 2 * lags], -whitening[1:])
+    return np.concatenate([first, np.convolve(values[:-1], -whitening[1:], "valid")])
+
+
+def _quantile_map(values: Array, blur: float) -> tuple[Array, Array]:
+    sample = ordered(values)
+    ranks, shares = _knot_ranks(len(sample))
+    points = sample[ranks]
+    return points, ndtri(ndtr((points[:, None] - points) / (blur + 1e-6)) @ shares)
+
+
+@lru_cache(maxsize=64)
+def _knot_ranks(n: int) -> tuple[Array, Array]:
+    """Among n sorted values; and the share of those values for which each knot stands."""
+    ranks = np.rint(_KNOT_LEVELS * (n - 1)).astype(np.intp)
+    ranks = np.concatenate([ranks, n - 1 - ranks[::-1]])
+    ends = np.concatenate([[-0.5], (ranks[1:] + ranks[:-1]) / 2, [n - 0.5]])
+    return ranks, (ends[1:] - ends[:-1]) / n

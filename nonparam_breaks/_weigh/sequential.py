@@ -14,8 +14,8 @@ from nonparam_breaks._types import Array, Dependence
 from nonparam_breaks._weigh import forms
 from nonparam_breaks._weigh.given_x import GivenX
 from nonparam_breaks._weigh.model import StretchModel
-from nonparam_breaks._weigh.robust import FLOOR, memory, score_map, tied_share, typical
-from nonparam_breaks._weigh.scores import autoregression, blur, sizes_of
+from nonparam_breaks._weigh.robust import FLOOR, memory, tied_share, typical
+from nonparam_breaks._weigh.scores import autoregression, blur, score_map, sizes_of
 from nonparam_breaks._weigh.series import Series
 from nonparam_breaks._weigh.shapes import Shape, Term
 

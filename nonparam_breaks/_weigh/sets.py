@@ -2,24 +2,30 @@
 
 from __future__ import annotations
 
-from math import lgamma, log
+from math import log
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
 from scipy.special import gammaln
 
 from nonparam_breaks._types import Array
 from nonparam_breaks._weigh.changes import RULED_OUT
 from nonparam_breaks._weigh.channel import SIZE_PRICE, Channel
-from nonparam_breaks._weigh.noise import log_sum
+from nonparam_breaks._weigh.noise import LEAST_LOG_CHANCE, log_sum
+from nonparam_breaks._weigh.places import NEGLIGIBLE, TAIL, TEMPER
+from nonparam_breaks._weigh.proposals import LEAST_CHI, proposals
 from nonparam_breaks._weigh.tails import discounted
 
-TEMPER = 0.85  # The power of the posterior for a place, with which intervals cover 95%.
-_MOST = 64
-_PROPOSED = 10.0  # The least chi-square of a change in a set.
-_URN = np.array([0.6, *[0.08] * 5])  # For a step, and for each width of ramp.
-_SCATTER = np.array([[0.03], [0.2], [0.7], [2.0]])  # Of the logarithms of the sizes.
+# The first draw from the urn of widths is that of a lone change: a step, or one of five ramps.
+_URN = np.array([0.6, *[0.08] * 5])
+_ENDS = np.array([[TAIL], [1 - TAIL]])
+
+# The rest are judgements.
+_SCATTER = np.array([0.03, 0.2, 0.7, 2.0])  # Of the log sizes: from all equal to unrelated.
+_MOST_ROUNDS = 4  # Of moving the changes and choosing among them.
+_GAP_A_SQUARED_SKEW = 6  # The mean of skewed noise is close to normal only over more values,
+_FEWEST_SEGMENTS = 8  # but the gap still leaves room for so many segments.
+_MOST_LOG_GAIN = 3  # That one other place may add to a change's evidence, if it was not moved.
 
 
 class ChangeSet(NamedTuple):
@@ -33,175 +39,168 @@ class ChangeSet(NamedTuple):
 
 
 def best_set(channel: Channel, gap: int) -> ChangeSet | None:
-    """Of changes `gap` values apart. White noise proposes a set, and the likeliest member another.
+    """Of changes `gap` values apart.
 
-    The mean of skewed noise is close to normal only over more values, so there the gap is longer.
+    White noise proposes one set, and the likeliest member another.
     """
     if channel.white:
         return None
-    gap = min(round(gap * (1 + 6 * channel.skew**2)), max(channel.n // 8, gap))
-    found = (_weighed(channel, member, gap) for member in sorted({0, channel.likeliest}))
-    return max(filter(None, found), key=lambda each: each.evidence, default=None)
+    longer = round(gap * (1 + _GAP_A_SQUARED_SKEW * channel.skew**2))
+    gap = min(longer, max(channel.n // _FEWEST_SEGMENTS, gap))
+    fits = (_settled(channel, member, gap) for member in sorted({0, channel.likeliest}))
+    found = (_weighed(channel, fit) for fit in fits if fit)
+    return max(found, key=lambda each: each.evidence, default=None)
 
 
-def _weighed(channel: Channel, member: int, gap: int) -> ChangeSet | None:
-    """Place the proposed changes, keep the likeliest subset, refit the noise, and sum over it."""
-    if len(places := _proposals(channel, member, gap)) < 2:
+def _settled(channel: Channel, member: int, gap: int) -> _JointFit | None:
+    """Place the proposed changes, keep the likeliest subset and refit the noise, in rounds."""
+    if len(places := proposals(channel, member, gap)) < 2:
         return None
-    fit = _Fit(channel, member, np.zeros_like(places), places, gap)
+    fit = _JointFit(channel, member, np.zeros_like(places), places, gap)
     if len(kept := fit.needed()) < 2:
         return None
-    for again in (True, True, True, True, False):
-        kinds, places, used = fit.kinds[kept], fit.places[kept], member
-        fit = _Fit(channel, member, kinds, places, gap)
-        if again:
+    for done in range(_MOST_ROUNDS + 1):
+        if fit.would_move(kept, member):
+            fit = _JointFit(channel, member, fit.best_kinds[kept], fit.best_places[kept], gap)
+        elif done:
+            break
+        if done < _MOST_ROUNDS:
             kept, member = fit.likeliest_subset()
-            if member == used and np.array_equal(
-                [fit.kinds[kept], fit.places[kept]], [kinds, places]
-            ):
-                break
-    n = channel.n
+    return fit
+
+
+def _weighed(channel: Channel, fit: _JointFit) -> ChangeSet:
+    """The likelihood of what the changes leave, summed over the family and over their places."""
+    n, kinds, places, inflation = channel.n, fit.kinds, fit.places, channel.inflation[fit.places]
     joint = channel.family.log_joint(channel.weighted_squares(fit.residual), channel.prior.odds)
     gain = float(log_sum(joint + channel.log_odds_under_wander)) - channel.null_likelihood
-    skew, inflation = channel.tails(kinds, places), channel.inflation[places]
+    skew = channel.tails(kinds, places)
     shares = 2 * max(gain, 0) * fit.chi / (fit.chi.sum() + 1e-100)
     gain -= (shares - discounted(shares / inflation, fit.information, skew)).sum() / 2
-    evidence = gain + fit.prices.sum() + _log_prior(n, kinds, fit.sizes, fit.chi)
+    evidence = gain + fit.prices.sum() + fit.log_priors(np.ones((1, len(places)), bool))[0]
     chi = discounted(fit.chi / inflation, fit.information, skew)
     own = (chi - np.log1p(fit.chi)) / 2 + fit.prices - log(n / len(places))
-    return ChangeSet(float(evidence), places, channel.changes.widths[kinds], own, fit.intervals)
+    return ChangeSet(float(evidence), places, channel.changes.widths[kinds], own, fit.intervals())
 
 
-def _log_prior(n: int, kinds: Array, sizes: Array, chi: Array) -> float:
-    """Of changes in time order, with their sizes integrated out by Laplace's approximation.
-
-    K changes have prior 1 / K², and their places are uniform. They may resemble one another: in
-    width and in whether each undoes the last, by Pólya's urn, and in the logarithm of their size.
-    """
-    count, turns = len(sizes), np.count_nonzero(sizes[1:] * sizes[:-1] < 0)
-    places = lgamma(count + 1) + lgamma(n - count) - lgamma(n) - 2 * log(count)
-    signs = lgamma(turns + 1) + lgamma(count - turns) - lgamma(count + 1)
-    drawn = gammaln(_URN + np.bincount(kinds, minlength=len(_URN))) - gammaln(_URN)
-    widths = drawn.sum() - lgamma(count + 1) if kinds.any() else 0.0
-    logs, weights = np.log(np.abs(sizes) + 1e-100), 1 / (_SCATTER**2 + 1 / (chi + 1))
-    away = logs - (weights @ logs / weights.sum(axis=1))[:, None]
-    alike = (np.log(weights / (chi + 1)) - weights * away**2).sum(axis=1) - np.log(
-        weights.sum(axis=1)
-    )
-    return places + signs + widths + float(log_sum(alike / 2)) - log(len(alike)) - SIZE_PRICE
-
-
-def _proposals(channel: Channel, member: int, gap: int) -> Array:
-    """The places of local peaks in the evidence for a step, in time order.
-
-    In white noise they are peaks of the contrast between adjacent windows, the narrowest first.
-    """
-    n, at, peaks = channel.n, np.arange(channel.n + 1), np.zeros(channel.n + 1)
-    if member:
-        cross, own = channel.profiles(np.array([member]))
-        chi = (cross**2 / own)[0, :2].max(axis=0) * n / channel.squares[member]
-        layers = [(2 * gap, 1.5 * chi)]  # The changes themselves have swollen that noise.
-    else:
-        sums, layers = np.append(0, channel.values.cumsum()), []
-        variance = np.square(np.abs(np.diff(channel.values)).mean()) * np.pi / 4 + 1e-100
-        for half in (gap * 2**k for k in range(int(np.log2(n / gap)))):
-            first, last = np.maximum(at - half, 0), np.minimum(at + half, n)
-            before, after = at - first, last - at
-            contrast = (sums[last] - sums) * before - (sums - sums[first]) * after
-            layers.append((half, contrast**2 / (before * after * (last - first) + 1e-9) / variance))
-    for half, chi in layers:
-        chi = (
-            chi
-            / channel.inflation
-            * ((at >= gap) & (at <= n - gap) & (channel.log_prior[0] > RULED_OUT))
-        )
-        reach = max(half // 2, gap)
-        chi *= 1 + 1e-9 * at  # Of equal peaks, the last.
-        new = (chi > _PROPOSED) & (chi == maximum_filter1d(chi, 2 * reach + 1))
-        if new.any():
-            peaks += chi * new * (maximum_filter1d(peaks, 2 * reach + 1) == 0)
-    places = np.flatnonzero(peaks)
-    most = max(_MOST, n // 4) if channel.block > 1 else _MOST  # Only very many rows have more.
-    return np.sort(places[np.argsort(-peaks[places])[:most]])
-
-
-class _Fit:
+class _JointFit:
     """Changes fitted together by generalised least squares, under one member.
 
-    Given the others, each has a best place and kind, an interval, and in `prices` the log of the
-    number of places that fit as well, times the prior of its size.
+    Given the others, each has a best place and kind, and in `prices` the log of the number of
+    places that fit as well, times the prior of its size.
     """
 
     def __init__(
         self, channel: Channel, member: int, kinds: Array, places: Array, gap: int
     ) -> None:
-        changes, n, count = channel.changes, channel.n, len(places)
-        precision, self._channel = channel.family.spectrum(member), channel
-        self._design = design = changes.coefficients(kinds, places)
-        self._gram = (design * precision) @ design.T
-        inverse = np.linalg.inv(self._gram)
-        self._cross = design @ (precision * channel.coefficients)
-        sizes, spread = inverse @ self._cross, inverse.diagonal()
-        self.residual = channel.coefficients - sizes @ design
-        variance = channel.weighted_squares(self.residual)[member] / max(n - 1 - count, 1)
-        self.chi = sizes**2 / spread / variance
-        products = changes.products(np.vstack([design, self.residual]) * precision)
-        dual = np.tensordot(inverse, products[:-1], 1)
-        norms = changes.norms(precision[None])[0]
-        own = np.maximum(norms - np.einsum("kwt,kwt->wt", dual, products[:-1]), 0) + 1e-12 * norms
+        self._channel, self._member, self.kinds, self.places = channel, member, kinds, places
+        precision, count = channel.family.spectrum(member), len(places)
+        self._design = channel.changes.coefficients(kinds, places)
+        weighted = self._design * precision
+        self._gram, self._cross = weighted @ self._design.T, weighted @ channel.coefficients
+        self._inverse = np.linalg.inv(self._gram)
+        self.sizes, self.information = self._inverse @ self._cross, 1 / self._inverse.diagonal()
+        self.residual = channel.coefficients - self.sizes @ self._design
+        variance = channel.weighted_squares(self.residual, member) / max(channel.n - 1 - count, 1)
+        self.chi = self.sizes**2 * self.information / variance
         # Each place belongs to one change, which alone may move there.
-        at = np.arange(n + 1)
-        owner = ((places[1:] + places[:-1]) / 2).searchsorted(at)
-        dual = dual[owner, :, at].T
-        chi = (
-            (products[-1] + dual * (sizes / spread)[owner]) ** 2
-            / (own + dual**2 / spread[owner])
-            / variance
-        )
-        half = changes.widths[kinds] // 2
-        first, last = (
-            np.append(0, places + half + gap)[owner],
-            np.append(places - half - gap, n)[owner + 1],
-        )
-        reach = changes.widths[:, None] // 2
-        allowed = (at - reach >= first) & (at + reach <= last) & (channel.log_prior > RULED_OUT)
-        allowed[kinds, places] = True
-        mine = np.arange(len(changes.widths))[:, None] == kinds
-        urn = np.log(_URN[: len(mine), None] + mine.sum(axis=1, keepdims=True) - mine)
-        logs = np.where(
-            allowed,
-            (chi - self.chi[owner]) / 2 + (urn - urn[kinds, np.arange(count)])[:, owner],
-            RULED_OUT,
-        )
-        starts = owner.searchsorted(np.arange(count))
-        best = logs.max(axis=0)
-        self.places = np.lexsort((-best, owner))[starts]
-        self.kinds = logs[:, self.places].argmax(axis=0)
-        mass = np.add.reduceat(np.exp(logs.clip(-60, 3)).sum(axis=0), starts)
-        self.information = 1 / spread
-        chance = np.exp(TEMPER * (best - best[self.places][owner]).clip(-40))
-        total = (chance / np.add.reduceat(chance, starts)[owner]).cumsum()
-        self.intervals = total.searchsorted(np.arange(count) + np.array([[0.025], [0.975]]))
-        self.prices = np.log(mass) + channel.size_prior(sizes)
-        self.sizes = sizes
+        self._owner = ((places[1:] + places[:-1]) / 2).searchsorted(np.arange(channel.n + 1))
+        self._starts = self._owner.searchsorted(np.arange(count))
+        moved = self._squares_if_moved(weighted, precision) / variance
+        logs = (moved - self.chi[self._owner]) / 2 + self._log_odds_of_kinds()
+        logs = np.where(self._allowed(gap), logs, RULED_OUT)
+        self._best = logs.max(axis=0)
+        self.best_places = np.lexsort((-self._best, self._owner))[self._starts]
+        self.best_kinds = logs[:, self.best_places].argmax(axis=0)
+        mass = np.exp(logs.clip(LEAST_LOG_CHANCE, _MOST_LOG_GAIN)).sum(axis=0)
+        self.prices = np.log(np.add.reduceat(mass, self._starts)) + channel.size_prior(self.sizes)
 
     def needed(self) -> Array:
         """All but the weak changes that are also weaker than both their neighbours."""
         chi = np.concatenate([[np.inf], self.chi, [np.inf]])
-        return np.flatnonzero((self.chi > _PROPOSED) | (self.chi > np.minimum(chi[:-2], chi[2:])))
+        return np.flatnonzero((self.chi > LEAST_CHI) | (self.chi > np.minimum(chi[:-2], chi[2:])))
+
+    def would_move(self, kept: Array, member: int) -> bool:
+        """Whether the best places of the `kept` changes, under a member, are another fit."""
+        return (
+            member != self._member
+            or self.best_places[kept].tolist() != self.places.tolist()
+            or self.best_kinds[kept].tolist() != self.kinds.tolist()
+        )
 
     def likeliest_subset(self) -> tuple[Array, int]:
         """Of those made of the clearest changes; and the likeliest member, given it."""
-        channel, order = self._channel, np.argsort(-self.chi - 2 * self.prices)
-        root = np.linalg.cholesky(self._gram[order][:, order])
-        inverse = np.linalg.inv(root)
+        channel, order = self._channel, (-self.chi - 2 * self.prices).argsort()
+        inverse = np.linalg.inv(np.linalg.cholesky(self._gram[order][:, order]))
         parts = (inverse @ self._cross[order])[:, None] * (inverse @ self._design[order])
-        squares = channel.weighted_squares(channel.coefficients - parts.cumsum(axis=0))
+        squares = channel.weighted_squares(channel.coefficients - parts.cumsum(axis=0)[1:])
         joint = channel.family.log_joint(squares, channel.prior.odds)
-        subsets = (np.sort(order[:count]) for count in range(1, len(order) + 1))
-        totals = log_sum(joint, axis=1) + self.prices[order].cumsum()
-        totals += [
-            _log_prior(channel.n, self.kinds[k], self.sizes[k], self.chi[k]) for k in subsets
-        ]
-        last = 1 + int(totals[1:].argmax())
-        return np.sort(order[: last + 1]), int(joint[last].argmax())
+        subsets = order.argsort() <= np.arange(1, len(order))[:, None]
+        totals = log_sum(joint, axis=1) + subsets @ self.prices + self.log_priors(subsets)
+        best = totals.argmax()
+        return subsets[best].nonzero()[0], int(joint[best].argmax())
+
+    def intervals(self) -> Array:
+        """The two ends of each change's 95% interval."""
+        logs = self._best - self._best[self.best_places][self._owner]
+        chance = np.exp(TEMPER * np.maximum(logs, NEGLIGIBLE))
+        total = (chance / np.add.reduceat(chance, self._starts)[self._owner]).cumsum()
+        return total.searchsorted(np.arange(len(self.places)) + _ENDS)
+
+    def log_priors(self, subsets: Array) -> Array:
+        """Of the changes that each row marks, their sizes integrated out by Laplace's method.
+
+        K changes have prior 1 / K², and their places are uniform. They may resemble one another: in
+        width and in whether each undoes the last, by Pólya's urn, and in the log of their size.
+        """
+        n, count = self._channel.n, subsets.sum(axis=1)
+        # Orderings of K changes are a factor in the prior of places, and a divisor in the urn's.
+        total = gammaln(n - count) - gammaln(n) - 2 * np.log(count)
+        latest = np.maximum.accumulate(subsets * np.arange(1, len(self.sizes) + 1), axis=1)
+        last_size = np.append(0, self.sizes)[latest]
+        turns = (last_size[:, 1:] * last_size[:, :-1] < 0).sum(axis=1)
+        total += gammaln(turns + 1) + gammaln(count - turns)
+        if self.kinds.any():
+            drawn = subsets @ np.eye(len(_URN))[self.kinds]
+            widths = (gammaln(_URN + drawn) - gammaln(_URN)).sum(axis=1) - gammaln(count + 1)
+            total += np.where(drawn[:, 0] < count, widths, 0)
+        return total + self._log_prior_of_sizes(subsets) - SIZE_PRICE
+
+    def _log_prior_of_sizes(self, subsets: Array) -> Array:
+        """Their logs are normal about one mean, and each is measured with variance 1 / chi."""
+        logs, precision = np.log(np.abs(self.sizes) + 1e-100)[:, None], self.chi[:, None] + 1
+        weights = 1 / (_SCATTER**2 + 1 / precision)
+        terms = np.array([weights, weights * logs, weights * logs**2, np.log(weights / precision)])
+        weight, first, second, widening = subsets @ terms
+        alike = widening - (second - first * first / weight) - np.log(weight)
+        return log_sum(alike / 2, axis=1) - log(len(_SCATTER))
+
+    def _squares_if_moved(self, weighted: Array, precision: Array) -> Array:
+        """By width and place, what its owner would explain there, given the other changes."""
+        channel, owner = self._channel, self._owner
+        products = channel.changes.products(np.concatenate([weighted, [self.residual * precision]]))
+        others, norms = products[:-1], channel.information(self._member)
+        dual = (self._inverse @ others.reshape(len(others), -1)).reshape(others.shape)
+        own = np.maximum(norms - np.einsum("kwt,kwt->wt", dual, others), 0) + 1e-12 * norms
+        dual, information = dual[owner, :, np.arange(len(owner))].T, self.information[owner]
+        cross = products[-1] + dual * (self.sizes[owner] * information)
+        return cross * cross / (own + dual * dual * information)
+
+    def _log_odds_of_kinds(self) -> Array | float:
+        """By width and place, against its owner's present width, given those of the others."""
+        if (widths := len(self._channel.changes.widths)) == 1:
+            return 0.0
+        mine = np.arange(widths)[:, None] == self.kinds
+        urn = np.log(_URN[:widths, None] + mine.sum(axis=1, keepdims=True) - mine)
+        return (urn - urn[self.kinds, np.arange(len(self.kinds))]).take(self._owner, axis=1)
+
+    def _allowed(self, gap: int) -> Array:
+        """By width and place, whether its owner would keep clear of the neighbouring changes."""
+        channel, at = self._channel, np.arange(self._channel.n + 1)
+        reach = channel.changes.widths // 2
+        first = np.concatenate([[0], self.places + reach[self.kinds] + gap])[self._owner]
+        last = np.concatenate([self.places[1:] - reach[self.kinds[1:]] - gap, [channel.n]])
+        room = np.minimum(at - first, last[self._owner] - at)
+        allowed = (room >= reach[:, None]) & (channel.log_prior > RULED_OUT)
+        allowed[self.kinds, self.places] = True
+        return allowed

@@ -6,36 +6,43 @@ with the prior that gives it, in white noise, the Bayes factor of all the forms 
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from itertools import combinations
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import combinations, pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
 
 from nonparam_breaks._types import Array
 from nonparam_breaks._weigh import forms
 from nonparam_breaks._weigh.axes import Axes
 from nonparam_breaks._weigh.channel import SIZE_PRICE
+from nonparam_breaks._weigh.contrasts import Contrasts, contrasts
 from nonparam_breaks._weigh.forms import Forms
 from nonparam_breaks._weigh.noise import log_sum
-from nonparam_breaks._weigh.robust import median, spread_out
+from nonparam_breaks._weigh.robust import (
+    QUANTILE_ROWS,
+    median,
+    moving_mean,
+    spread_out,
+    variance,
+)
 from nonparam_breaks._weigh.splits import Splits
 
-_PAIRED = 24  # Past so many covariates, only the most promising are paired.
-_POOLED_ROWS = 4.0  # With which a cell's share of later rows is drawn towards that of all cells.
-_BATCH = 200_000  # Splits times forms that are weighed at once: about a processor's cache.
-_FEW_PRODUCTS = 2000  # Up to so many, one large product is quicker than one for each space.
-_RIDGE = 0.1  # In rows. It keeps a slope finite on a side where its covariate stands still.
-# A sum of slopes may vary far more on one side, as after a broken join. Held to so many standard
-# deviations of the other side, it leaves that one its share of the blocks.
-_LIMIT = 3.0
 # The prior of a line along the only covariate. No shape has more, not even a lone flag's only one,
 # so that the same quantiles hold for any covariates.
 USUAL_SHAPE = 0.4
-_SAMPLE = 2048
-_TINY = np.float32(1e-6)
+_LEAST_LOG_PRIOR = -200  # So that a prior, and its reciprocal, stay finite.
+_BATCH = 200_000  # Splits times forms that are weighed at once: about a processor's cache.
+
+# The rest are judgements.
+_PAIRED = 24  # Past so many covariates, only the most promising are paired: 276 pairs.
+_RIDGE = 0.1  # In rows. It keeps a slope finite on a side where its covariate stands still.
+# A sum of slopes may vary far more on one side, as after a broken join. Held to so many standard
+# deviations of the other side, it leaves that one its share of the blocks.
+_SLOPES_LIMIT = 3.0
+_MOVING_PARTS, _FEWEST_MOVING_ROWS = 8, 40  # A shape's moving mean is over an eighth of the rows.
 
 
 class Term(NamedTuple):
@@ -79,7 +86,7 @@ class Scored(NamedTuple):
 def log_factor(chi: Array, dimension: Array | int) -> Array:
     """For a normal change in a space of functions, whose variance has a flat prior in its log.
 
-    It is Laplace's approximation for Zellner's g-prior. With one dimension it is a channel's.
+    It is Laplace's approximation for Zellner's (1986) g-prior. In one dimension it is a channel's.
     """
     spare = dimension - 1
     full = np.maximum(chi, spare)
@@ -89,11 +96,11 @@ def log_factor(chi: Array, dimension: Array | int) -> Array:
 
 def less_moving_mean(values: Array) -> Array:
     """So that a shape takes up no change of level."""
-    return values - uniform_filter1d(values, moving_rows(len(values)))
+    return values - moving_mean(values, moving_rows(len(values)))
 
 
 def moving_rows(n: int) -> int:
-    return max(n // 8, 40) | 1
+    return max(n // _MOVING_PARTS, _FEWEST_MOVING_ROWS) | 1
 
 
 def likeliest_shapes(
@@ -104,41 +111,10 @@ def likeliest_shapes(
     search.along_each(splits[0])
     if len(axes.each) > 1:
         search.along_whole_curve(splits[0])
-        search.along_all_slopes(splits[1])
-        search.along_pairs(splits[1])
+        columns = search.promising()
+        search.along_all_slopes(splits[1], columns)
+        search.along_pairs(splits[1], columns)
     return search.shapes
-
-
-class _Contrasts(NamedTuple):
-    """Later less earlier scores by series, table, split and cell; and their variances."""
-
-    values: Array
-    variances: Array
-
-    def chi(self, functions: Array) -> Array:
-        """Of each column of the functions, beside a change of level."""
-        variances, total = self.variances, self.variances.sum(axis=-1, keepdims=True) + _TINY
-        own = variances @ (functions * functions)
-        spread = own * np.float32(1.001) - np.square(variances @ functions) / total
-        return np.square(self.values @ functions) / (spread + _TINY)
-
-    def chi_of_best(self, kind: Forms) -> Array:
-        """Of the best function in each space. Where x is spread as usual, it is the space's own."""
-        products = self.values @ kind.stacked
-        sizes = products / (self.variances @ np.square(kind.stacked) + _TINY)
-        if sizes.size <= _FEW_PRODUCTS:
-            fitted = (sizes[..., None, :] * kind.owners) @ kind.stacked.T
-            spread = (np.square(fitted) @ self.variances[..., None])[..., 0]
-        else:
-            spread, first = np.empty((*sizes.shape[:-1], len(kind.bases)), np.float32), 0
-            for k, basis in enumerate(kind.bases):
-                fitted = sizes[..., first : (first := first + basis.shape[1])] @ basis.T
-                spread[..., k] = np.einsum("...c,...c,...c->...", fitted, fitted, self.variances)
-        return np.square((sizes * products) @ kind.owners.T) / (spread + _TINY)
-
-    def best(self, basis: Array) -> Array:
-        """By least squares, if the basis is orthogonal."""
-        return (self.values @ basis) / (self.variances @ (basis * basis) + _TINY) @ basis.T
 
 
 class _Search:
@@ -146,162 +122,145 @@ class _Search:
 
     def __init__(self, series: list[Scored], axes: Axes, noise: Array | None) -> None:
         self._series, self._axes, self._noise = series, axes, noise
-        self._count = count = len(axes.each)
+        self._count = len(axes.each)
         # What one covariate cannot have, it has no prior for.
-        self._total = 1.0 if count > 1 else forms.ONE_COVARIATE + forms.OWN_TERM
-        self._best = np.full(len(series), -np.inf)
+        self._total = 1.0 if self._count > 1 else forms.ONE_COVARIATE + forms.OWN_TERM
+        self._best = [-math.inf] * len(series)
         self.shapes = [Shape([])] * len(series)
-        self._evidence = np.zeros(count)
+        self._evidence_by_axis = np.zeros(self._count)
         self._along_own: Array | float = 0.0
 
     def along_each(self, splits: Splits) -> None:
-        each, prior = self._axes.each, np.log(forms.ONE_COVARIATE / self._total / self._count)
-        own_prior = np.log(forms.OWN_TERM / self._total / self._count)
+        """Along one covariate: its own term of the fit, and then its forms."""
+        each, share = self._axes.each, 1 / self._total / self._count
+        own_prior, prior = math.log(forms.OWN_TERM * share), math.log(forms.ONE_COVARIATE * share)
         for kind, tables in _batches([((j,), axis.forms) for j, axis in enumerate(each)], splits):
-            cells = (self._axes.cells[j] for (j,) in tables)
-            contrasts = self._contrasts(cells, len(kind.functions), splits)
-            own = np.array([[s.own[j] for (j,) in tables] for s in self._series], np.float32)
-            own = own[..., None]
-            log_prior = np.append(own_prior, kind.log_prior + prior)
-            evidence = self._weigh(tables, kind, contrasts, splits, log_prior, own)
-            for k, (j,) in enumerate(tables):
-                self._evidence[j] = evidence[:, k].max()
-            self._along_own += (contrasts.values @ own)[..., 0].sum(axis=1)
+            found = self._contrasts((self._axes.cells[j] for (j,) in tables), kind.cells, splits)
+            own = np.array([[[s.own[j]] for (j,) in tables] for s in self._series], np.float32)
+            log_prior = np.concatenate([[own_prior], kind.log_prior + prior])
+            evidence = self._weigh(tables, kind, found, splits, log_prior, own)
+            if self._count > 1:
+                self._evidence_by_axis[[j for (j,) in tables]] = evidence.max(axis=(0, 2))
+                self._along_own += (own @ found.values).sum(axis=(1, 2))
 
     def along_whole_curve(self, splits: Splits) -> None:
         """Every term of the fit grows or shrinks alike."""
-        few = self._axes.at(spread_out(len(splits.block), _SAMPLE))
-        variance = self._contrasts(iter([0]), 1, splits).variances[0, :, 0] + _TINY
+        few = self._axes.at(spread_out(len(splits.block), QUANTILE_ROWS))
+        information = contrasts([], [0], 1, splits, self._noise).variances[0, 0] + 1e-6
         for s, (_, own) in enumerate(self._series):
-            terms = [Term((j,), values) for j, values in enumerate(own)]
-            if spread := Shape(terms).at(few).var():
-                chi = np.asarray(self._along_own)[s] ** 2 / variance / (spread + 1e-9)
+            shape = Shape([Term((j,), values) for j, values in enumerate(own)])
+            if spread := variance(shape.at(few)):
+                chi = np.asarray(self._along_own)[s] ** 2 / information / (spread + 1e-9)
                 at = (chi / 2 + splits.log_weight).argmax()
-                factor = log_factor(chi[at], 1) + np.log(forms.WHOLE_CURVE)
-                self._offer(s, Shape(terms), factor + splits.log_weight[at], factor, chi[at])
+                factor = log_factor(chi[at], 1) + math.log(forms.WHOLE_CURVE)
+                self._offer(s, shape, factor + splits.log_weight[at], factor, chi[at])
 
-    def along_all_slopes(self, splits: Splits) -> None:
+    def along_all_slopes(self, splits: Splits, columns: list[int]) -> None:
         """Chow's (1960) test: each side has a linear regression of its own on the covariates."""
-        axes, columns, noise = self._axes, self._promising(), self._noise
-        lines = [axes.each[j].line for j in columns]
-        count, ends = len(lines) + 1, splits.block.searchsorted(np.arange(splits.blocks + 1))
-        products = [np.zeros((count, count + len(self._series)))]
-        for k, rows in enumerate(map(slice, ends[:-1], ends[1:])):
-            x = [line.take(axes.cells[j, rows]) for j, line in zip(columns, lines, strict=True)]
-            table = np.array([np.ones(len(x[0])), *x, *(s.scores[rows] for s in self._series)])
-            products.append(table[:count] @ table.T / (1 if noise is None else noise[k]))
-        sides = np.diff(np.cumsum(products, axis=0)[splits.edges], axis=0)
+        lines = [self._axes.each[j].line for j in columns]
+        ends = splits.block.searchsorted(np.arange(splits.blocks + 1))
+        running = self._running_products(columns, ends)[splits.edges]
+        sides = running[1:] - running[:-1]
         sides = sides[..., 1:, 1:] - sides[..., 1:, :1] * sides[..., :1, 1:] / sides[..., :1, :1]
+        sides = np.concatenate([sides, sides[:1] + sides[1:]])  # Before, after, and both.
         gram, cross = sides[..., : len(lines)], sides[..., len(lines) :]
-        both = [np.concatenate([each, each.sum(axis=0, keepdims=True)]) for each in (gram, cross)]
-        slopes = np.linalg.solve(both[0] + _RIDGE * np.eye(len(lines)), both[1])
-        explained = (slopes * both[1]).sum(axis=2)
+        slopes = np.linalg.solve(gram + _RIDGE * np.eye(len(lines)), cross)
+        explained = (slopes * cross).sum(axis=2)
         for s, chi in enumerate(np.maximum(explained[0] + explained[1] - explained[2], 0).T):
             at = (chi / 2 + splits.log_weight).argmax()
-            change = (slopes[1] - slopes[0])[at, :, s]
+            factor = log_factor(chi[at], len(lines)) + math.log(forms.ALL_SLOPES)
+            if (evidence := factor + splits.log_weight[at]) <= self._best[s]:
+                continue
+            change = slopes[1, at, :, s] - slopes[0, at, :, s]
             terms = [
                 Term((j,), by * line) for j, by, line in zip(columns, change, lines, strict=True)
             ]
-            lengths = np.diff(ends[splits.edges[:, at]])
-            limit = _LIMIT * np.sqrt(np.maximum(gram[:, at] @ change @ change / lengths, 0).min())
-            factor = log_factor(chi[at], len(lines)) + np.log(forms.ALL_SLOPES)
-            shape = Shape(terms, limit=limit)
-            self._offer(s, shape, factor + splits.log_weight[at], factor, chi[at])
+            variances = gram[:2, at] @ change @ change / np.diff(ends[splits.edges[:, at]])
+            limit = _SLOPES_LIMIT * math.sqrt(max(variances.min(), 0))
+            self._offer(s, Shape(terms, limit=limit), evidence, factor, chi[at])
 
-    def along_pairs(self, splits: Splits) -> None:
-        each, columns = self._axes.each, self._promising()
+    def along_pairs(self, splits: Splits, columns: list[int]) -> None:
+        each = self._axes.each
         kinds = {j: each[j].coarse_kind for j in columns}
         coarse = {j: each[j].coarse.take(self._axes.cells[j]) for j in columns}
         pairs = combinations(sorted(columns, key=kinds.__getitem__), 2)
         found = [((j, k), forms.along_pair(kinds[j], kinds[k])) for j, k in pairs]
         for kind, tables in _batches(found, splits):
             cells = (coarse[j] * np.uint8(kinds[k][0]) + coarse[k] for j, k in tables)
-            contrasts = self._contrasts(cells, len(kind.functions), splits)
-            log_prior = kind.log_prior + np.log(forms.PAIR / len(found))
-            self._weigh(tables, kind, contrasts, splits, log_prior)
+            log_prior = kind.log_prior + math.log(forms.PAIR / len(found))
+            self._weigh(tables, kind, self._contrasts(cells, kind.cells, splits), splits, log_prior)
 
-    def _promising(self) -> list[int]:
+    def promising(self) -> list[int]:
         """An interaction is likeliest among covariates that matter, or that changed alone."""
+        if self._count <= _PAIRED:
+            return list(range(self._count))
         effects = [np.ptp(term) for term in self._series[0].own]
-        ranks = np.argsort(np.argsort([np.negative(effects), -self._evidence]))
+        ranks = np.argsort(np.argsort([np.negative(effects), -self._evidence_by_axis]))
         return sorted(np.argsort(ranks.min(axis=0), kind="stable")[:_PAIRED].tolist())
 
-    def _contrasts(self, tables: Iterator[Array | int], cells: int, splits: Splits) -> _Contrasts:
-        """Each cell's later rows against its earlier ones, so that the curve's misfit cancels."""
-        offsets, size = (splits.block + 1) * cells, (splits.blocks + 1) * cells
-        weights = [None, *(each.scores for each in self._series)]
-        sums = np.array(
-            [[np.bincount(at, w, size) for w in weights] for at in (offsets + t for t in tables)]
-        )
-        sums = sums.reshape(len(sums), len(weights), -1, cells).swapaxes(0, 1)
-        totals = sums.sum(axis=2, keepdims=True)
-        sums[1:] -= sums[0] * (totals[1:] / np.maximum(totals[0], 1))
+    def _running_products(self, columns: list[int], ends: Array) -> Array:
+        """Up to each end: of a constant and these lines, with themselves and then the scores."""
+        count = len(columns) + 1
+        products = np.zeros((len(ends), count, count + len(self._series)))
+        for k, rows in enumerate(slice(*span) for span in pairwise(ends.tolist())):
+            table = np.ones((products.shape[2], rows.stop - rows.start))
+            for i, j in enumerate(columns, start=1):
+                table[i] = self._axes.each[j].line.take(self._axes.cells[j, rows])
+            for i, (scores, _) in enumerate(self._series, start=count):
+                table[i] = scores[rows]
+            products[k + 1] = table[:count] @ table.T
         if self._noise is not None:
-            sums = np.concatenate([sums, sums[:1] * np.append(0, self._noise)[:, None]])
-        start, middle, stop = (
-            running.take(at, axis=2)
-            for running in [sums.cumsum(axis=2).astype(np.float32)]
-            for at in splits.edges
-        )
-        before, after = middle - start, stop - middle
-        rows = before[0] + after[0]
-        usual = after[0].sum(axis=-1, keepdims=True) / rows.sum(axis=-1, keepdims=True)
-        later = (after[0] + _POOLED_ROWS * usual) / (rows + _POOLED_ROWS)
-        earlier, scores = 1 - later, slice(1, len(weights))
-        mass = 0 if self._noise is None else -1
-        variances = after[mass] * earlier * earlier + before[mass] * later * later
-        values = after[scores] * earlier - before[scores] * later
-        if cells > 1:  # A change of level is not one of shape.
-            total = variances.sum(axis=-1, keepdims=True) + _TINY
-            values -= variances * (values.sum(axis=-1, keepdims=True) / total)
-        return _Contrasts(values, variances)
+            products[1:] /= self._noise[:, None, None]
+        return products.cumsum(axis=0)
+
+    def _contrasts(self, tables: Iterable[Array], cells: int, splits: Splits) -> Contrasts:
+        return contrasts([s.scores for s in self._series], tables, cells, splits, self._noise)
 
     def _weigh(
         self,
         tables: list[tuple[int, ...]],
         kind: Forms,
-        contrasts: _Contrasts,
+        found: Contrasts,
         splits: Splits,
         log_prior: Array,
         own: Array | None = None,
     ) -> Array:
-        """Offer the likeliest form, and return the evidence for that of each series and table."""
-        parts = [] if own is None else [contrasts.chi(own)]
-        parts += [contrasts.chi(kind.functions)]
-        parts += [contrasts.chi_of_best(kind)]
-        chi = np.concatenate(parts, axis=-1)
-        single = chi.shape[-1] - len(kind.bases)
-        wide = [min(basis.shape[1], len(basis) - 1) for basis in kind.bases]
-        dimensions = np.array([1] * single + wide)
-        at = (chi + np.float32(2 * splits.log_weight[:, None])).argmax(axis=2)
-        largest = np.take_along_axis(chi, at[:, :, None], axis=2)[:, :, 0]
-        evidence = log_factor(largest, dimensions) + log_prior + splits.log_weight[at]
+        """Offer the likeliest form, and return the evidence by series, table and form."""
+        parts, dimensions = [found.chi(kind.functions, kind.squares)], kind.dimensions
+        if own is not None:
+            parts, dimensions = [found.chi(own, own * own), *parts], np.append(1, dimensions)
+        weights = (2 * splits.log_weight).astype(np.float32)
+        weighted = np.concatenate([*parts, found.chi_of_best(kind)], axis=2)
+        weighted += weights
+        at = weighted.argmax(axis=3)
+        first = len(weights) * np.arange(at.size).reshape(at.shape)
+        largest = weighted.take(first + at) - weights.take(at)
+        evidence = log_factor(largest, dimensions) + log_prior + splits.log_weight.take(at)
         for s, each in enumerate(evidence):
-            table, form = np.unravel_index(each.argmax(), each.shape)
+            table, form = divmod(int(each.argmax()), each.shape[1])
             if each[table, form] <= self._best[s]:
                 continue
-            split = at[s, table, form]
+            split, number = at[s, table, form], form - (own is not None)
             if own is not None and not form:
-                values = own[s, table, :, 0]
-            elif form < single:
-                values = kind.functions[:, form - (own is not None)]
+                values = own[s, table, 0]
+            elif number < len(kind.functions):
+                values = kind.functions[number]
             else:
-                one = _Contrasts(
-                    contrasts.values[s, table, split], contrasts.variances[table, split]
-                )
-                values = one.best(kind.bases[form - single])
-            alike = chi[s, table, split].astype(float)
+                space = kind.spaces[number - len(kind.functions)]
+                values = found.best(kind.directions[space], s, table, split)
+            alike = weighted[s, table, :, split].astype(float) - weights[split]
             total = log_sum(log_factor(alike, dimensions) + log_prior)
             term = Term(tables[table], values.astype(float))
             self._offer(s, Shape([term]), each[table, form], total, alike[form])
-        return evidence.max(axis=-1)
+        return evidence
 
     def _offer(self, s: int, shape: Shape, evidence: Array, total: Array, chi: Array) -> None:
         """`total` is the log Bayes factor, times the prior, of the forms like this shape."""
         if evidence > self._best[s]:
-            log_prior = np.clip(total - log_factor(chi, 1), -200, np.log(USUAL_SHAPE))
-            self._best[s] = evidence
-            self.shapes[s] = shape._replace(prior=float(np.exp(log_prior)), log_factor=float(total))
+            log_prior = max(float(total - log_factor(chi, 1)), _LEAST_LOG_PRIOR)
+            prior = math.exp(min(log_prior, math.log(USUAL_SHAPE)))
+            self._best[s] = float(evidence)
+            self.shapes[s] = Shape(shape.terms, prior, float(total), shape.limit)
 
 
 def _batches(

@@ -1,90 +1,136 @@
-"""Additive regression on linear splines, each as smooth as its marginal likelihood asks."""
+"""Linear splines in each covariate, and the sums over rows that a regression on them needs."""
 
 from __future__ import annotations
 
 from collections.abc import Collection
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
 
 import numpy as np
-from scipy.sparse import csr_array
 from scipy.special import ndtr
 
 from nonparam_breaks._types import Array
 
-_KNOTS = 25
+# Judgements of detail against time: a fit costs the cube of the number of knots.
+_MOST_KNOTS = 25  # For one column.
 _ALL_KNOTS = 150  # Shared among the columns.
-_DENSE = 100_000  # Up to this many entries, a dense matrix is the quicker.
-_SPARSE_SHARE = 0.09  # Of its entries, above which a wide matrix is multiplied quicker if dense.
-_LEVELS = 64  # A column with no more values than this has a knot at each.
+_MOST_LEVELS = 64  # A column with no more values than this has a knot at each.
+_ROWS_A_KNOT = 4  # At least.
+_OUTERMOST_SCORE = 3.0  # Knots are evenly spaced in the normal score, out to this at most.
+
+# From timings, which affect no result. A dense matrix is the quicker up to so many entries, or so
+# many knots a column; and the rows are summed in chunks that fit a processor's cache.
+_DENSE_ENTRIES, _DENSE_KNOTS = 20_000, 10
+_CHUNK_ROWS = 8192
 
 
-class Basis(NamedTuple):
-    """Hat functions. For each row and column: the two that are not zero, and their heights.
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """Hat functions, of which two in each column are not zero at any row.
 
-    The hats of column j are `starts[j]` to `starts[j + 1] - 1`. `bends` takes coefficients to
-    each one's distance from the line between its neighbours, and `roughness` is its Gram matrix.
-    `knots` are those of each column of x that varies, by its position.
+    By column and row, `lower` is the first of those two, and `upper_height` is the height of the
+    next. The heights sum to 1. The hats of column j are `starts[j]` to `starts[j + 1] - 1`.
+    `bends` takes coefficients to each one's distance from the line between its neighbours, and
+    `roughness` is its Gram matrix. `knots` are those of each column of x that varies.
     """
 
-    hats: Array
-    heights: Array
+    lower: Array
+    upper_height: Array
     starts: Array
     bends: Array
     roughness: Array
     knots: dict[int, Array]
 
+    @property
+    def size(self) -> int:
+        """The number of hats."""
+        return len(self.bends)
+
     def over(self, x: Array) -> Basis:
         """The same functions at other rows. Beyond the knots they are level."""
-        hats = np.empty((len(x), len(self.knots), 2), dtype=np.int32)
-        heights = np.empty(hats.shape)
-        for j, (column, at) in enumerate(self.knots.items()):
-            place, first = np.interp(x[:, column], at, np.arange(len(at))), int(self.starts[j])
-            left = np.minimum(place.astype(np.int32), len(at) - 2)
-            hats[:, j, 0], hats[:, j, 1] = first + left, first + 1 + left
-            heights[:, j, 1] = share = place - left
-            heights[:, j, 0] = 1 - share
-        return Basis(hats, heights, *self[2:])
+        lower = np.empty((len(self.knots), len(x)), np.intp)
+        upper_height = np.empty(lower.shape)
+        for j, (column, knots) in enumerate(self.knots.items()):
+            place = np.interp(x[:, column], knots, np.arange(len(knots)))
+            own = np.minimum(place.astype(np.intp), len(knots) - 2)
+            lower[j], upper_height[j] = self.starts[j] + own, place - own
+        return self._with_rows(lower, upper_height)
 
     def at(self, rows: slice | Array) -> Basis:
-        return self._replace(hats=self.hats[rows], heights=self.heights[rows])
-
-    def matrix(self, scale: Array | None = None) -> Any:
-        """The design matrix, dense or sparse, with each row times its `scale`."""
-        (n, columns), size = self.hats.shape[:2], len(self.bends)
-        heights = self.heights if scale is None else self.heights * scale[:, None, None]
-        if n * size <= _DENSE or size <= 4 * columns:
-            return self._replace(heights=heights).dense()
-        pointers = np.arange(n + 1, dtype=np.int32) * (2 * columns)
-        return csr_array((heights.ravel(), self.hats.ravel(), pointers), (n, size))
+        if isinstance(rows, slice):
+            return self._with_rows(self.lower[:, rows], self.upper_height[:, rows])
+        rows = np.flatnonzero(rows) if rows.dtype == bool else rows
+        return self._with_rows(self.lower.take(rows, axis=1), self.upper_height.take(rows, axis=1))
 
     def dense(self) -> Array:
-        matrix = np.zeros((len(self.hats), len(self.bends)))
-        matrix[np.arange(len(matrix))[:, None, None], self.hats] = self.heights
-        return matrix
+        """The design matrix B."""
+        rows = self.lower.shape[1]
+        matrix = np.zeros(rows * self.size)
+        entries = self.lower + self.size * np.arange(rows)
+        matrix[entries], matrix[entries + 1] = 1 - self.upper_height, self.upper_height
+        return matrix.reshape(rows, self.size)
 
     def column(self, j: int, coefficients: Array) -> Array:
         """The spline of one column at each row, from the coefficients of all."""
-        left = self.hats[:, j, 0]
-        return (
-            coefficients.take(left)
-            + (coefficients[1:] - coefficients[:-1]).take(left) * self.heights[:, j, 1]
-        )
+        values = (coefficients[1:] - coefficients[:-1]).take(self.lower[j])
+        values *= self.upper_height[j]
+        values += coefficients.take(self.lower[j])
+        return values
 
     def sum(self, coefficients: Array) -> Array:
-        """Of the splines of all the columns."""
-        columns = (self.column(j, coefficients) for j in range(self.hats.shape[1]))
-        return sum(columns, np.zeros(len(self.hats)))
+        """B times the coefficients: the sum of the splines of all the columns."""
+        if not self.knots:
+            return np.zeros(self.lower.shape[1])
+        total = self.column(0, coefficients)
+        for j in range(1, len(self.knots)):
+            total += self.column(j, coefficients)
+        return total
+
+    def products(self, values: Array) -> Array:
+        """B' times the values: each hat's inner product with them."""
+        both, upper = np.zeros((2, self.size))
+        for lower, height in zip(self.lower, self.upper_height, strict=True):
+            both += np.bincount(lower, values, self.size)
+            upper += np.bincount(lower, values * height, self.size)
+        both -= upper
+        both[1:] += upper[:-1]
+        return both
+
+    @cached_property
+    def gram(self) -> Array:
+        """B'B."""
+        return self.scaled_gram(np.ones(self.lower.shape[1]))
+
+    def scaled_gram(self, scale: Array, earlier_scale: Array | None = None) -> Array:
+        """D'D, where row t of D is `scale[t]` B[t], less `earlier_scale[t]` B[t - 1].
+
+        The first row stands for the one before it.
+        """
+        total = np.zeros((self.size, self.size))
+        for start in range(0, len(scale), _CHUNK_ROWS):
+            rows = slice(start, start + _CHUNK_ROWS)
+            if earlier_scale is None:
+                total += _gram(self.at(rows), scale[rows])
+            else:
+                before = self.at(np.arange(start - 1, start - 1 + len(scale[rows])).clip(0))
+                total += _differenced_gram(self.at(rows), scale[rows], before, earlier_scale[rows])
+        return total
 
     def places(self) -> Array:
-        """Each row's position among the knots of each column."""
-        return self.hats[..., 0] + self.heights[..., 1]
+        """By column, each row's position among the knots."""
+        return self.lower + self.upper_height
+
+    def _with_rows(self, lower: Array, upper_height: Array) -> Basis:
+        return Basis(lower, upper_height, self.starts, self.bends, self.roughness, self.knots)
 
 
 def basis(x: Array, categories: Collection[int] = ()) -> Basis:
     """For the columns of x that vary. The `categories` have knots of their own to share."""
     columns = [j for j, column in enumerate(x.T) if column.min() < column.max()]
-    count = min(max(_ALL_KNOTS // max(len(columns), 1), 2), _KNOTS)
-    values, levels = _LEVELS * count // _KNOTS, min(_ALL_KNOTS // max(len(categories), 1), _LEVELS)
+    count = min(max(_ALL_KNOTS // max(len(columns), 1), 2), _MOST_KNOTS)
+    values = _MOST_LEVELS * count // _MOST_KNOTS
+    levels = min(_ALL_KNOTS // max(len(categories), 1), _MOST_LEVELS)
     knots = {j: _knots(x[:, j], count, max(values, levels * (j in categories))) for j in columns}
     starts = np.cumsum([0, *map(len, knots.values())])
     bends, none = np.zeros((starts[-1], starts[-1])), np.zeros(0)
@@ -99,57 +145,57 @@ def _knots(column: Array, count: int, few: int) -> Array:
 
     A column with so `few` values has one at each.
     """
-    ordered = np.sort(column)
+    n, ordered = len(column), np.sort(column)
     values = ordered[np.append(True, ordered[1:] > ordered[:-1])]
-    if len(values) <= min(few, max(len(column) // 4, 2)):
+    if len(values) <= min(few, max(n // _ROWS_A_KNOT, 2)):
         return values
-    count = min(count, len(column) // 4 + 2)
-    ranks = (len(column) - 1) * ndtr(np.linspace(-1, 1, count) * min(np.log(len(column)) ** 0.5, 3))
+    count = min(count, n // _ROWS_A_KNOT + 2)
+    ranks = (n - 1) * ndtr(np.linspace(-1, 1, count) * min(np.log(n) ** 0.5, _OUTERMOST_SCORE))
     lower = np.rint(ranks[1 : count // 2]).astype(np.intp)
-    middle = [np.median(ordered)] * (count % 2)
+    middle = [(ordered[n // 2] + ordered[(n - 1) // 2]) / 2] * (count % 2)
     return np.unique([ordered[0], *ordered[lower], *middle, *ordered[-1 - lower], ordered[-1]])
 
 
-def gram(design: Any) -> Array:
-    if isinstance(design, np.ndarray):
+def _is_quicker_dense(basis: Basis) -> bool:
+    columns, rows = basis.lower.shape
+    return rows * basis.size <= _DENSE_ENTRIES or basis.size <= _DENSE_KNOTS * columns
+
+
+def _gram(basis: Basis, scale: Array) -> Array:
+    if _is_quicker_dense(basis):
+        design = basis.dense() * scale[:, None]
         return design.T @ design
-    if (
-        design.nnz < _SPARSE_SHARE * np.prod(design.shape, dtype=float)
-        or design.shape[1] <= _LEVELS
-    ):
-        return (design.T @ design).toarray()
-    step = _DENSE // design.shape[1] * 4 + 1
-    chunks = (gram(design[k : k + step].toarray()) for k in range(0, design.shape[0], step))
-    return sum(chunks, np.zeros((design.shape[1],) * 2))
+    half = _cross_products(basis, basis, scale * scale)
+    return half + half.T
 
 
-class Smoother:
-    """Penalised least squares on one basis. It remembers each column's penalty from fit to fit."""
+def _differenced_gram(basis: Basis, scale: Array, before: Basis, earlier_scale: Array) -> Array:
+    if _is_quicker_dense(basis):
+        design = basis.dense() * scale[:, None] - before.dense() * earlier_scale[:, None]
+        return design.T @ design
+    half = _cross_products(basis, basis, scale * scale)
+    half += _cross_products(before, before, earlier_scale * earlier_scale)
+    half -= _cross_products(basis, before, scale * earlier_scale)
+    return half + half.T
 
-    def __init__(self, basis: Basis) -> None:
-        self._basis, self._sizes = basis, np.diff(basis.starts)
-        self._penalties = np.full(len(self._sizes), 100.0)
-        self.freedom, self.penalty = 0.0, np.zeros_like(basis.roughness)
 
-    def solve(self, design: Any, values: Array) -> Array:
-        """The penalties follow the updates of Fellner and Schall (Wood and Fasiolo, 2017)."""
-        n, normal, cross, total = len(values), gram(design), design.T @ values, values @ values
-        starts, unit = self._basis.starts[:-1], normal.trace() / n / len(self._sizes) + 1e-100
-        # Each spline could hold the constant. This leaves it to the first, and changes no fit.
-        column = np.arange(len(starts)).repeat(self._sizes)
-        ridged = normal + unit * (
-            1e-7 * np.eye(len(normal)) + (column[:, None] == column) * (column > 0)
-        )
-        for _ in range(2):
-            penalty = unit * self._penalties.repeat(self._sizes)[:, None] * self._basis.roughness
-            self.penalty, inverse = penalty, np.linalg.inv(ridged + penalty)
-            coefficients = inverse @ cross
-            self.freedom = float((inverse * normal).sum())
-            left = total - 2 * coefficients @ cross + coefficients @ normal @ coefficients
-            variance = max(left, 1e-12 * total, 1e-100) / max(n - self.freedom, 1)
-            used = self._sizes - 2 - np.add.reduceat((inverse * penalty).sum(axis=1), starts)
-            bent = np.add.reduceat((self._basis.bends @ coefficients) ** 2, starts)
-            self._penalties = (np.maximum(used, 1e-3) * variance / (unit * bent + 1e-100)).clip(
-                1e-4, 1e5
-            )
-        return coefficients
+def _cross_products(first: Basis, second: Basis, weights: Array) -> Array:
+    """A'WB, summed over the hats that are not zero.
+
+    For one basis with itself it is only half: the result plus its transpose is B'WB.
+    """
+    size, symmetric = first.size, first is second
+    total = np.zeros(size * size + size + 1)
+    heights = 1 - second.upper_height, second.upper_height
+    for j, (start, stop) in enumerate(zip(first.starts[:-1], first.starts[1:], strict=True)):
+        others = slice(j if symmetric else 0, None)
+        entries = ((first.lower[j] - start) * size + second.lower[others]).ravel()
+        upper = weights * first.upper_height[j]
+        own = weights - upper, upper
+        for down, across in product((0, 1), repeat=2):
+            sums = np.bincount(entries, (own[down] * heights[across][others]).ravel())
+            offset = (start + down) * size + across
+            total[offset : offset + len(sums)] += sums
+        if symmetric:
+            total[: size * size].reshape(size, size)[start:stop, start:stop] /= 2
+    return total[: size * size].reshape(size, size)

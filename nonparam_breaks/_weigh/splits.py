@@ -9,7 +9,9 @@ import numpy as np
 
 from nonparam_breaks._types import Array
 
-_BLOCKS, _MOST_BLOCKS, _ROWS_A_BLOCK = 48, 1024, 128
+# Judgements of resolution against time. A series has so many blocks, if each can have four rows.
+_BLOCKS, _FEWEST_ROWS_A_BLOCK = 48, 4
+_MOST_BLOCKS, _ROWS_A_BLOCK = 1024, 128  # For a long one. Its covariates share them.
 _COARSE = 3  # Blocks that count as one for a pair of covariates.
 _FEWEST_SPLITS = 16  # In the longest spans.
 
@@ -29,7 +31,8 @@ class Splits(NamedTuple):
 
 def everywhere(n: int, axes: int) -> tuple[Splits, Splits]:
     """For single covariates, and fewer for pairs. Long series get more, for their brief changes."""
-    blocks = min(n // 4, max(_BLOCKS, min(n // _ROWS_A_BLOCK, _MOST_BLOCKS) // axes))
+    blocks = max(_BLOCKS, min(n // _ROWS_A_BLOCK, _MOST_BLOCKS) // axes)
+    blocks = min(blocks, n // _FEWEST_ROWS_A_BLOCK)
     fine = Splits(np.arange(n) * blocks // n, blocks, *_seeded(blocks))
     if axes == 1:
         return fine, fine

@@ -14,7 +14,8 @@ from nonparam_breaks._weigh.odds import Change, Odds, any_of
 from nonparam_breaks._weigh.sets import best_set
 from nonparam_breaks._weigh.shapes import Shape
 
-_SET_ODDS = 0.22
+# Judgements, like the odds of the views.
+_SET_ODDS = 0.22  # Of a set of changes in a view, against one change in it.
 _WANDER_ODDS = {"mean": 1.0, "variance": 0.3}  # Against short memory, in the test of stability.
 
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nonparam_breaks._segment.evidence import quantiles
 from nonparam_breaks._types import Array
+from nonparam_breaks._weigh.places import place_quantiles
 
 _MAX_ROW_EVIDENCE = 8.0
 
@@ -43,7 +43,7 @@ def place(
     favours_left = np.log(right.scale / left.scale) - loss(left.residual) + loss(right.residual)
     running = favours_left.clip(-_MAX_ROW_EVIDENCE, _MAX_ROW_EVIDENCE).cumsum()
     first, last = np.clip(within, 1, len(running) - 1)
-    low, position, high = (first + quantiles(running[first - 1 : last])).tolist()
+    low, position, high = (first + place_quantiles(running[first - 1 : last])).tolist()
     peak = running[position - 1]
     contrast = (peak / position + (peak - running[-1]) / (len(running) - position)) / 2
     return Placement(position, low, high, contrast)

@@ -1,0 +1,93 @@
+"""Later scores against earlier ones in each cell of x, and their chi-square along any form."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from nonparam_breaks._types import Array
+from nonparam_breaks._weigh.forms import Forms
+from nonparam_breaks._weigh.splits import Splits
+
+# A cell's share of later rows is drawn towards that of all cells with the weight of so many rows.
+# It is a judgement, which gives a cell with rows on one side alone a little say.
+_POOLED_ROWS = 4.0
+# Guards for single precision: against division by zero, and against a variance that is rounding.
+_TINY, _MARGIN = np.float32(1e-6), np.float32(1.001)
+
+
+class Contrasts(NamedTuple):
+    """`values` are by series, table, cell and split. All series have the same `variances`."""
+
+    values: Array
+    variances: Array
+
+    def chi(self, functions: Array, squares: Array) -> Array:
+        """The score test of each row of the `functions`, beside a change of level."""
+        spread = self.variances.sum(axis=-2, keepdims=True) + _TINY
+        shared = functions @ self.variances
+        shared *= shared
+        shared /= spread
+        spread = squares @ self.variances
+        spread *= _MARGIN
+        spread -= shared
+        spread += _TINY
+        chi = functions @ self.values
+        chi *= chi
+        chi /= spread
+        return chi
+
+    def chi_of_best(self, kind: Forms) -> Array:
+        """Of the best function in each space. Where x is spread as usual, it is the space's own."""
+        products = kind.directions @ self.values
+        sizes = products / (np.square(kind.directions) @ self.variances + _TINY)
+        fitted = np.empty((len(kind.spaces), *self.values.shape), np.float32)
+        for k, space in enumerate(kind.spaces):
+            np.matmul(kind.directions[space].T, sizes[..., space, :], out=fitted[k])
+        fitted *= fitted
+        fitted *= self.variances
+        spread = (np.ones(fitted.shape[-2], np.float32) @ fitted).transpose(1, 2, 0, 3)
+        return np.square(kind.owners @ (sizes * products)) / (spread + _TINY)
+
+    def best(self, directions: Array, series: int, table: int, split: int) -> Array:
+        """The least squares fit in a space, if its `directions` are orthogonal."""
+        values, variances = self.values[series, table, :, split], self.variances[table, :, split]
+        return (directions @ values) / (np.square(directions) @ variances + _TINY) @ directions
+
+
+def contrasts(
+    series: Sequence[Array],
+    tables: Iterable[Array | int],
+    cells: int,
+    splits: Splits,
+    noise: Array | None,
+) -> Contrasts:
+    """Within each cell, so that the curve's misfit cancels. A table gives each row's cell.
+
+    `noise` is the variance of the scores in each block, if it is not 1.
+    """
+    offsets, size = (splits.block + 1) * cells, (splits.blocks + 1) * cells
+    weights = [None, *series]
+    sums = np.array(
+        [[np.bincount(at, w, size) for w in weights] for at in (offsets + t for t in tables)],
+        float,
+    )
+    sums = sums.reshape(len(sums), len(weights), -1, cells).swapaxes(0, 1)
+    totals = sums.sum(axis=2, keepdims=True)
+    sums[1:] -= sums[0] * (totals[1:] / np.maximum(totals[0], 1))
+    if noise is not None:
+        sums = np.concatenate([sums, sums[:1] * np.append(0, noise)[:, None]])
+    running = sums.cumsum(axis=2).astype(np.float32)
+    start, middle, stop = (running.take(at, axis=2) for at in splits.edges)
+    before, after = (middle - start).swapaxes(2, 3), (stop - middle).swapaxes(2, 3)
+    rows, ones = before[0] + after[0], np.ones((1, cells), np.float32)
+    later = (after[0] + _POOLED_ROWS * (ones @ after[0]) / (ones @ rows)) / (rows + _POOLED_ROWS)
+    earlier, scores = 1 - later, slice(1, len(weights))
+    mass = 0 if noise is None else -1
+    variances = after[mass] * earlier * earlier + before[mass] * later * later
+    values = after[scores] * earlier - before[scores] * later
+    if cells > 1:  # A change of level is not one of shape.
+        values -= variances * (ones @ values / (ones @ variances + _TINY))
+    return Contrasts(values, variances)
