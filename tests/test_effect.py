@@ -210,7 +210,7 @@ def test_summary_picture_and_pickle(method):
     effect = pickle.loads(pickle.dumps(found.effect(AT, N)))
     assert repr(pickle.loads(pickle.dumps(found)).effect(AT)) == repr(effect)
     assert re.match(
-        r"From 2020-10-27 to 2021-02-03, kWh was \S+ lower in total than expected, or 9\.\d% "
+        r"From 2020-10-27 to 2021-02-03, kWh was \S+ \(9\.\d%\) lower in total than expected "
         r"\(95% interval -1,0\d\d to -9\d\d\)\. That is \S+ a row over 100 rows, which is unlikely",
         " ".join(str(effect.summary()).split()),
     )

@@ -52,8 +52,7 @@ def test_every_fact_and_cell_is_that_of_the_fit():
     ]
     assert row.ci_low < row.position < row.ci_high
     assert " ".join(lines[13].split()) == (
-        f"{row.position} {row.position} {row.ci_low} to {row.ci_high} mean "
-        f"{row.jump:.3f} {row.pvalue:.2g}"
+        f"{row.position} {row.ci_low} to {row.ci_high} mean {row.jump:.3f} {row.pvalue:.2g}"
     )
     first = [float(cell) for cell in lines[-3].split()]
     known = y[7 : row.position]
@@ -126,7 +125,8 @@ def test_the_words_follow_the_jump():
     (row,) = found.breaks_.itertuples()
     ends = row.jump - 1.96 * row.jump_se, row.jump + 1.96 * row.jump_se
     assert (
-        f"60: the mean of y fell by {-row.jump:.2f} (95% interval {ends[0]:.2f} to {ends[1]:.2f}). "
+        f"Row 60: the mean of y fell by {-row.jump:.2f} "
+        f"(95% interval {ends[0]:.2f} to {ends[1]:.2f}). "
         f"This is net of slow movement: taken whole, the segments differ by {row.mean_change:+.1f}."
     ) in words(found)
 
@@ -166,4 +166,61 @@ def test_it_says_why_breaks_share_a_pvalue():
         pvalues = each.breaks_["pvalue"]
         shared = pvalues[pvalues >= 1e-4].duplicated().any()
         assert ("share a p-value" in words(each)) == shared
-    assert any("share a p-value" in words(each) for each in found)
+    assert any("never smaller than that of the test that led" in words(each) for each in found)
+
+
+def test_no_direction_or_percentage_is_claimed_beside_an_interval_that_holds_zero():
+    def clustered_volatility(rng):
+        spread = np.exp(0.3 * ar(rng, 0.9, 600)) * (1 + 9 * after(300, 600))
+        return None, spread * rng.normal(size=600)
+
+    said = " ".join(map(words, fits(clustered_volatility, 20)))
+    holds_zero = r"95% interval -\S+ to \+"
+    assert re.search(rf"its average change is uncertain: \S+ \({holds_zero}", said)
+    assert not re.search(rf"(rose|fell) by \S+ \({holds_zero}|%; {holds_zero}", said)
+
+
+def test_a_break_of_both_moments_is_one_paragraph():
+    X = pd.DataFrame(np.random.default_rng(1).normal(size=(600, 2)), columns=["a", "b"])
+    said = words(fit(X, X.a + X.b + 20 * after(300, 600) + noise() * 4 ** after(300, 600)))
+    assert re.search(r"Row 300: the mean of y rose .*\)\. The standard deviation of y rose", said)
+    assert said.count("300: ") == said.count("alike along every covariate") == 1
+
+
+def test_slow_drift_is_offered_once_and_not_denied():
+    found = fits(lambda rng: (None, rng.normal(size=300) + 0.6 * ar(rng, 0.98, 300)), 40)
+    doubts = [(~each.breaks_["abrupt"]).sum() for each in found]
+    assert max(doubts) >= 2
+    for each, count in zip(found, doubts, strict=True):
+        assert words(each).count("Slow drift would explain") == (count > 0)
+        assert not (count and "none that is clear" in words(each))
+
+
+def test_a_lone_covariate_is_not_singled_out():
+    x = noise(seed=1)
+    assert "changed shape, typically" in words(fit(x, 3 * x * after(300, 600) + noise()))
+
+
+def test_what_qualifies_the_average_change_comes_before_the_regions_of_x():
+    t, x = np.arange(600), noise(seed=1)
+    said = words(fit(x, t / 10 - (20 + 4 * x) * after(300, 600) + noise()))
+    assert re.search(r"\)\. This is net of slow movement: [^:]* For x0 ", said)
+
+
+def test_no_column_repeats_another():
+    said = words(fit(None, noise() + 9 * after(200, 600)))
+    assert "-- row 95% interval" in said
+    assert "residual sd" not in said
+
+
+def test_the_ends_of_segments_are_written_alike():
+    hours = pd.date_range("2020", periods=600, freq="h")
+    assert "2020-01-01 00:00 2020-01-25 23:00" in words(fit(None, pd.Series(noise(), hours)))
+
+
+def test_the_cycle_is_explained_where_it_is_named():
+    days = pd.date_range("2020", periods=700)
+    week = np.where(days.day_of_week < 5, 2.0, -5.0)
+    swelling = words(fit(None, pd.Series(week * (1 + after(350, 700)) + noise(700), days)))
+    assert swelling.count('"The cycle" is a repeating pattern') == 1
+    assert "cycle" not in words(fit(None, pd.Series(week + noise(700), days)))

@@ -112,7 +112,9 @@ def test_drift_measures_a_trend_and_ignores_short_memory():
 
 def test_drift_is_put_in_words_or_cut_into_steps():
     x, y = with_x(WANDER["trend"][0])(np.random.default_rng(1))
-    assert "drifts but has no abrupt break" in " ".join(str(fit(x, y).summary()).split())
+    text = " ".join(str(fit(x, y).summary()).split())
+    assert "Drift: slow movement" in text
+    assert text.count("no abrupt break") == 1
     assert len(fit(x, y, dependence="short").change_points_) >= 3
     for params in ({"dependence": "none"}, {"method": "cpfind"}):
         assert np.isnan((found := fit(x, y, **params)).drift_)

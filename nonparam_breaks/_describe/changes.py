@@ -1,4 +1,4 @@
-"""What each break changed: by how much, how surely, and along which covariate."""
+"""What each break changed: by how much, with what interval, and along which covariate."""
 
 from __future__ import annotations
 
@@ -12,8 +12,14 @@ from nonparam_breaks._segment.regimes import shared_points
 from nonparam_breaks._smoothing.fit import cap_gross_outliers
 from nonparam_breaks._types import Array
 
-Z = 1.96
-_APART = 0.25
+Z_95 = 1.96  # The normal quantile for a two-sided 95% interval.
+# A jump and the difference between whole segments are both told if they differ by more than the
+# jump's margin and by this share of it. A judgement: a smaller gap is not worth a sentence.
+_MIN_RELATIVE_GAP = 0.25
+# A percentage needs a y that is a positive quantity, which is taken to mean that more than this
+# share of its values are not negative. A judgement, which allows for noise about a low level.
+_MIN_NONNEGATIVE_SHARE = 0.9
+_LARGEST_FALL = -1.005  # No level falls by more than itself; down to here it prints as -100%.
 
 
 class Place(NamedTuple):
@@ -42,6 +48,10 @@ class SizedChange(NamedTuple):
     places: list[Place] | None
     net: bool
 
+    @property
+    def may_be_zero(self) -> bool:
+        return self.low < 0 < self.high
+
 
 def changes(findings: Findings, number: int) -> list[SizedChange]:
     """One for each moment that changed at this break."""
@@ -59,25 +69,26 @@ def changes(findings: Findings, number: int) -> list[SizedChange]:
     ):
         if moment not in (name, "both"):
             continue
-        # A mean square moves by twice the standard deviation for each unit that the latter does.
-        noise = residuals if name == "mean" else [*map(_half_square, residuals)]
+        noise = residuals if name == "mean" else [*map(_sd_influence, residuals)]
         average = whole = findings.breaks[column][number]
         if name == "mean" and np.isfinite(error := findings.breaks["jump_se"][number]):
-            average, margin = findings.breaks["jump"][number], Z * error
+            average, margin = findings.breaks["jump"][number], Z_95 * error
         else:
-            margin = Z * error_of_difference(*noise)
-        net = abs(average - whole) > max(margin, _APART * abs(average))
+            margin = Z_95 * error_of_difference(*noise)
+        net = abs(average - whole) > max(margin, _MIN_RELATIVE_GAP * abs(average))
         level, difference = curve(points, number), curve(points, number + 1) - curve(points, number)
-        has_scale = level.mean() > 0 and (name == "variance" or (y[:before] >= 0).mean() > 0.9)
+        positive = name == "variance" or (y[:before] >= 0).mean() > _MIN_NONNEGATIVE_SHARE
+        has_scale = level.mean() > 0 and positive
         share = average / level.mean() if has_scale and not net else np.nan
-        share = share if share > -1.005 else np.nan  # No level falls by more than itself.
+        share = share if share > _LARGEST_FALL else np.nan  # No level falls by more than itself.
         typical = float(np.sqrt(np.square(difference).mean()))
         low, high, places = average - margin, average + margin, _places(findings, split, name)
         found.append(SizedChange(name, average, low, high, share, typical, places, net))
     return found
 
 
-def _half_square(residual: Array) -> Array:
+def _sd_influence(residual: Array) -> Array:
+    """r² / (2 sd), whose mean has the standard error of the sd, by the delta method."""
     size = np.sqrt(np.square(residual).mean())
     return residual * (residual / size) / 2 if size else residual
 

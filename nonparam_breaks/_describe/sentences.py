@@ -8,11 +8,15 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from nonparam_breaks._describe.changes import Place, SizedChange, Z
+from nonparam_breaks._describe.changes import Z_95, Place, SizedChange
 from nonparam_breaks._describe.findings import Findings
-from nonparam_breaks._describe.wording import listed, number, p_equals, printed_labels
+from nonparam_breaks._describe.wording import listed, number, p_equals, printed_ends, printed_labels
 
-_MOST_DATES, _MOST_PLACES = 4, 3
+# The dates, covariates and regions of x that one sentence names: judgements of what reads easily.
+_MAX_DATES, _MAX_COVARIATES, _MAX_PLACES = 4, 3, 3
+# A change is one of shape if its average is below this share of its root mean square, so that the
+# level makes up under a quarter of its mean square. A judgement.
+_MAX_LEVEL_IN_SHAPE = 0.5
 _CURVES = {"mean": "mean", "variance": "standard deviation"}
 
 
@@ -38,20 +42,21 @@ def verdict(findings: Findings) -> str:
 
 
 def subject(y: str, names: list[str], moment: str) -> str:
-    """What is watched."""
-    x = listed(names) if len(names) <= 3 else f"its {len(names)} covariates"
+    """The subject of the verdict, such as "the mean of y given x"."""
+    x = listed(names) if len(names) <= _MAX_COVARIATES else f"its {len(names)} covariates"
     if moment == "both":
         return f"the relation of {y} to {x}" if names else f"the series {y}"
     return f"the {_CURVES[moment]} of {y}" + (f" given {x}" if names else "")
 
 
 def places(index: pd.Index, rows: Any) -> list[str]:
+    """The labels of these rows, as "row 7" if the index only counts them."""
     prefix = "row " if index.equals(pd.RangeIndex(len(index))) else ""
     return [prefix + label for label in printed_labels(index[rows])]
 
 
 def when(dates: list[str]) -> str:
-    if len(dates) > _MOST_DATES:
+    if len(dates) > _MAX_DATES:
         return f"{len(dates)} times, first at {dates[0]} and last at {dates[-1]}"
     return f"at {listed(dates)}"
 
@@ -67,60 +72,73 @@ def _without_dates(findings: Findings) -> str:
     return "is stable, as far as these rows can show"
 
 
-def about_break(time: str, each: list[SizedChange], findings: Findings, k: int) -> list[str]:
-    """A paragraph for each curve that changed at the k-th break."""
-    said = [_about_change(time, change, findings, k) for change in each]
-    breaks, error = findings.breaks, findings.breaks["jump_se"][k]
-    if (
-        breaks["known"][k]
-        and breaks["pvalue"][k] <= findings.alpha
-        and findings.moment != "variance"
-    ):
-        what = {"mean": "shape", "variance": "spread", "both": "shape or spread"}[
-            breaks["moment"][k]
-        ]
-        if abs(breaks["jump"][k]) < -ndtri(findings.alpha / 2) * error:
-            said[-1] += (
-                f" This date is significant through the curve's {what} alone, not its level."
-            )
-    if findings.may_be_drift()[k]:
-        said[-1] += " Slow drift would explain these rows about as well as an abrupt break."
-    return said
-
-
-def _about_change(time: str, change: SizedChange, findings: Findings, k: int) -> str:
-    """Of one curve at the k-th break."""
-    sample, breaks = findings.sample, findings.breaks
-    what = f"{time}: the {_CURVES[change.moment]} of {sample.y_name}"
-    share = "" if np.isnan(change.share) else f"{number(100 * change.share, 2, '+')}%; "
-    size = f"({share}{_interval(change.low, change.high)})"
+def about_break(each: list[SizedChange], findings: Findings, k: int) -> str:
+    """One paragraph on the k-th break, without its date."""
+    breaks, sample = findings.breaks, findings.sample
+    first, *others = (f"{_CURVES[change.moment]} of {sample.y_name}" for change in each)
+    subjects = [f"the {first}", *(f"The {other}" for other in others)]
     if breaks["known"][k] and breaks["pvalue"][k] > findings.alpha:
-        return (
-            f"{what} moved by {number(change.average, sign='+')} {size}, which may be chance "
-            f"({p_equals(breaks['pvalue'][k])})."
+        moves = (
+            f"the {name} moved by {number(change.average, sign='+')} {_size(change)}"
+            for name, change in zip([first, *others], each, strict=True)
         )
-    along = f", most along {change.places[0].covariates[0]}" if change.places else ""
-    may_bend = bool(sample.x_names if change.places is None else change.places)
-    if may_bend and abs(change.average) < change.typical / 2 and not change.net:
-        parts = [
-            f"{what} changed shape{along}, typically by {number(change.typical)} either way. "
-            f"On average it moved by {number(change.average, sign='+')} {size}."
+        return f"{' and '.join(moves)}, which may be chance ({p_equals(breaks['pvalue'][k])})."
+    said = [
+        sentence
+        for what, change in zip(subjects, each, strict=True)
+        for sentence in _about_change(what, change, findings, k)
+    ]
+    if len(sample.x_names) > 1 and all(change.places == [] for change in each):
+        said.append("The curve changed alike along every covariate.")
+    level_is_unclear = abs(breaks["jump"][k]) < -ndtri(findings.alpha / 2) * breaks["jump_se"][k]
+    if breaks["known"][k] and findings.moment != "variance" and level_is_unclear:
+        cause = {"mean": "shape", "variance": "spread", "both": "shape or spread"}
+        said.append(
+            f"This date is significant through the curve's {cause[breaks['moment'][k]]} alone, "
+            "not its level."
+        )
+    return " ".join(said)
+
+
+def _about_change(what: str, change: SizedChange, findings: Findings, k: int) -> list[str]:
+    """One curve at the k-th break: its average change, what qualifies that, and then where."""
+    names, breaks = findings.sample.x_names, findings.breaks
+    signed = f"{number(change.average, sign='+')} {_size(change)}"
+    may_bend = bool(names if change.places is None else change.places)
+    if may_bend and _is_mostly_shape(change.average, change.typical) and not change.net:
+        leading = change.places[0].covariates[0] if change.places else None
+        along = "" if leading is None or names == [leading] else f", most along {leading}"
+        said = [
+            f"{what} changed shape{along}, typically by {number(change.typical)} either way.",
+            f"On average it moved by {signed}.",
         ]
+    elif change.may_be_zero:
+        said = [f"{what} changed, but its average change is uncertain: {signed}."]
     else:
-        parts = [f"{what} {_moved(change.average)} {size}."]
-        if len(sample.x_names) > 1 and change.places == []:
-            parts.append("The curve changed alike along every covariate.")
-    if change.places:
-        local = [_at_place(place, change.moment) for place in change.places[:_MOST_PLACES]]
-        parts.append(f"For {'; for '.join(local)}.")
-    if (duration := breaks["duration"][k]) > 1 and change.moment == "mean":
-        parts.append(f"That took about {duration:,.0f} rows.")
+        said = [f"{what} {_moved(change.average)} {_size(change)}."]
     if change.net:
-        parts.append(
+        said.append(
             "This is net of slow movement: taken whole, the segments differ by "
             f"{number(breaks['mean_change'][k], sign='+')}."
         )
-    return " ".join(parts)
+    if (duration := breaks["duration"][k]) > 1 and change.moment == "mean":
+        said.append(f"The change took about {duration:,.0f} rows.")
+    if change.places:
+        local = [_at_place(place, change.moment) for place in change.places[:_MAX_PLACES]]
+        said.append(f"For {'; for '.join(local)}.")
+    return said
+
+
+def _is_mostly_shape(average: float, root_mean_square: float) -> bool:
+    return abs(average) < _MAX_LEVEL_IN_SHAPE * root_mean_square
+
+
+def _size(change: SizedChange) -> str:
+    """The interval, after the percentage if there is one and its sign is clear."""
+    plain = np.isnan(change.share) or change.may_be_zero
+    share = "" if plain else f"{number(100 * change.share, 2, '+')}%; "
+    low, high = (number(end, sign="+") for end in (change.low, change.high))
+    return f"({share}95% interval {low} to {high})"
 
 
 def _at_place(place: Place, moment: str) -> str:
@@ -132,15 +150,17 @@ def _at_place(place: Place, moment: str) -> str:
 
 
 def about_gradual(findings: Findings) -> list[str]:
-    """One for each straight piece."""
+    """A sentence for each gradual change."""
     pieces, sample, found = findings.answers.gradual, findings.sample, []
-    for start, stop, moment, along, change in zip(*pieces.values(), strict=True):
-        span = " to ".join(printed_labels(sample.index[[start, stop - 1]]))
+    spans = zip(*printed_ends(sample.index, pieces["start"], pieces["stop"]), strict=True)
+    for (first, last), moment, along, change in zip(
+        spans, pieces["moment"], pieces["along"], pieces["change"], strict=True
+    ):
         what = _moved(change)
         if along is not None:
             way = "rose" if change > 0 else "fell"
             what = f"changed shape by {number(abs(change))}: it {way} at high values of {along}"
-        found.append(f"{span}: the {_CURVES[moment]} of {sample.y_name} {what}.")
+        found.append(f"{first} to {last}: the {_CURVES[moment]} of {sample.y_name} {what}.")
     return found
 
 
@@ -165,8 +185,8 @@ def about_no_break(findings: Findings) -> list[str]:
 def _of_candidate(row: dict[str, float]) -> str:
     if row["moment"] == "variance":
         return f"the standard deviation {_moved(row['sd_change'])}"
-    jump, margin = row["jump"], Z * row["jump_se"]
-    if abs(jump) < margin and abs(row["mean_change"]) < row["magnitude"] / 2:
+    jump, margin = row["jump"], Z_95 * row["jump_se"]
+    if abs(jump) < margin and _is_mostly_shape(row["mean_change"], row["magnitude"]):
         return f"the curve changed shape, typically by {number(row['magnitude'])} either way"
     return f"the mean {_moved(row['mean_change'] if np.isnan(jump) else jump)}"
 
@@ -184,7 +204,3 @@ def _next_step(findings: Findings) -> str:
 
 def _moved(change: float) -> str:
     return f"{'rose' if change > 0 else 'fell'} by {number(abs(change))}"
-
-
-def _interval(low: float, high: float) -> str:
-    return f"95% interval {number(low, sign='+')} to {number(high, sign='+')}"

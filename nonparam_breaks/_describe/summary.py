@@ -9,62 +9,85 @@ from nonparam_breaks._describe import sentences
 from nonparam_breaks._describe.changes import SizedChange, changes
 from nonparam_breaks._describe.findings import Findings
 from nonparam_breaks._describe.tables import segments_table
-from nonparam_breaks._describe.wording import number, printed_labels, pvalue
+from nonparam_breaks._describe.wording import (
+    SMALLEST_PVALUE,
+    number,
+    printed_ends,
+    printed_labels,
+    pvalue,
+)
 from nonparam_breaks._results.report import Section, Summary
 from nonparam_breaks._types import Array
 
-_MOST_TOLD = 3  # Breaks, and gradual changes, that get sentences.
+# The breaks, and the gradual changes, that get sentences: a judgement, to fit a report on a screen.
+_MAX_DESCRIBED = 3
 _SAME_PVALUE = (
-    "Several breaks share a p-value because none is surer than the test of the stretch in which it "
-    "was found."
+    "Several breaks share a p-value because a break's is never smaller than that of the test that "
+    "led to it."
 )
+_NOT_ABRUPT = 'Slow drift would explain the rows about as well as a break where abrupt is "no".'
+_CYCLE = "the cycle"
+_ABOUT_CYCLE = f'"{_CYCLE.capitalize()}" is a repeating pattern found in y, such as a weekly one.'
 
 
 def summary_of(findings: Findings) -> Summary:
     """The verdict, the facts, then the breaks, gradual changes, near misses and segments."""
-    breaks, sections = findings.breaks, []
-    if len(breaks["position"]):
-        each = [changes(findings, k) for k in range(len(breaks["position"]))]
-        table = _breaks(findings, each)
-        # A date that the caller named is always answered.
-        told = np.union1d(_largest(breaks["magnitude"]), np.flatnonzero(breaks["known"]))
-        said = [
-            s for k in told for s in sentences.about_break(table["time"][k], each[k], findings, k)
-        ]
-        if len(told) < len(table):
-            said.append(
-                f"Those are the largest. See breaks_ and attribution_ for all {len(table)}."
-            )
-        if _share_a_pvalue(breaks["pvalue"][~breaks["known"]]):
-            said.append(_SAME_PVALUE)
-        sections.append(Section("Breaks", table, said))
+    breaks = findings.breaks
+    sections = [_breaks_section(findings)] if len(breaks["position"]) else []
     if gradual := sentences.about_gradual(findings):
         said = [gradual[k] for k in _largest(np.abs(findings.answers.gradual["change"]))]
         if len(said) < len(gradual):
             said.append(f"Those are the largest. See gradual_changes_ for all {len(gradual)}.")
         sections.append(Section("Gradual changes", None, said))
+    _explain_cycle(sections)
     none = (breaks["known"] & (breaks["pvalue"] > findings.alpha)).all()
     if none and (missed := sentences.about_no_break(findings)):
         sections.append(Section("What may have been missed", None, missed))
-    if len(breaks["position"]) <= _MOST_TOLD:  # Beyond that it mostly repeats the breaks.
+    if len(breaks["position"]) <= _MAX_DESCRIBED:  # Beyond that it mostly repeats the breaks.
         sections.append(Section("Segments", _segments(findings), []))
     return Summary(sentences.verdict(findings), _facts(findings), sections, findings.cautions)
 
 
+def _breaks_section(findings: Findings) -> Section:
+    """The table, a paragraph for each of the largest and of the known breaks, and the notes."""
+    breaks = findings.breaks
+    each = [changes(findings, k) for k in range(len(breaks["position"]))]
+    table = _breaks(findings, each)
+    times = table["time"] if "time" in table else [f"Row {row}" for row in table["row"]]
+    described = np.union1d(_largest(breaks["magnitude"]), np.flatnonzero(breaks["known"]))
+    said = [f"{times[k]}: {sentences.about_break(each[k], findings, k)}" for k in described]
+    if len(described) < len(table):
+        said.append(f"Those are the largest. See breaks_ and attribution_ for all {len(table)}.")
+    if "abrupt" in table:
+        said.append(_NOT_ABRUPT)
+    if _share_a_pvalue(breaks["pvalue"][~breaks["known"]]):
+        said.append(_SAME_PVALUE)
+    return Section("Breaks", table, said)
+
+
+def _explain_cycle(sections: list[Section]) -> None:
+    """Add a note to the first section that names the cycle, which is no column of X."""
+    for _, table, said in sections:
+        along = [] if table is None else table.get("along", [])
+        if any(_CYCLE in text for text in (*along, *said)):
+            said.append(_ABOUT_CYCLE)
+            return
+
+
 def _largest(sizes: Array) -> Array:
     """The positions of the largest few, in order."""
-    return np.sort(np.argsort(-sizes, kind="stable")[:_MOST_TOLD])
+    return np.sort(np.argsort(-sizes, kind="stable")[:_MAX_DESCRIBED])
 
 
 def _share_a_pvalue(pvalues: Array) -> bool:
-    printed = [text for text in map(pvalue, pvalues) if "<" not in text]
-    return len(set(printed)) < len(printed) and len(np.unique(pvalues)) < len(pvalues)
+    printed = pvalues[pvalues >= SMALLEST_PVALUE]
+    return len(np.unique(printed)) < len(printed)
 
 
 def _facts(findings: Findings) -> dict[str, str]:
     sample, answers, known = findings.sample, findings.answers, findings.breaks["known"]
     used, count = len(sample.complete_rows()), np.count_nonzero(~known)
-    omitted = f" ({len(sample.y) - used} omitted)" if used < len(sample.y) else ""
+    omitted = f" ({len(sample.y) - used:,} omitted)" if used < len(sample.y) else ""
     facts = {
         "Response": sample.y_name,
         "Covariates": ", ".join(sample.x_names) or "none",
@@ -81,10 +104,14 @@ def _facts(findings: Findings) -> dict[str, str]:
     elif not count and findings.pvalue <= findings.alpha:
         facts["Breaks found"] += "; those that show are too small or too brief to report"
     if answers.drift > 0:
-        where = "between the breaks" if len(known) else "but has no abrupt break"
+        where = " between the breaks" if len(known) else ""
         size = f"with a standard deviation of {number(answers.drift)}"
-        facts["Drift"] = f"the relation drifts {where}, {size}"
-    elif answers.drift == 0 and not len(answers.gradual["start"]):
+        facts["Drift"] = f"slow movement{where}, {size}"
+    elif (
+        answers.drift == 0
+        and not len(answers.gradual["start"])
+        and not any(findings.may_be_drift())
+    ):
         facts["Drift"] = "none that is clear"
     return facts
 
@@ -104,6 +131,8 @@ def _breaks(findings: Findings, each: list[list[SizedChange]]) -> pd.DataFrame:
             "p-value": [pvalue(value) for value in breaks["pvalue"]],
         }
     )
+    if index.equals(pd.RangeIndex(len(index))):
+        del table["time"]
     if len(findings.sample.x_names) > 1 and any(breaks["along"]):
         table["along"] = [name or "-" for name in breaks["along"]]
     if (may_drift := findings.may_be_drift()).any():
@@ -117,8 +146,10 @@ def _signed(change: SizedChange) -> str:
 
 def _segments(findings: Findings) -> pd.DataFrame:
     table = segments_table(findings)
-    for column in ("first", "last"):
-        table[column] = printed_labels(table[column])
+    starts, stops = zip(*findings.segments(), strict=True)
+    table["first"], table["last"] = printed_ends(findings.sample.index, starts, stops)
     for column in ("mean", "sd", "residual sd"):
         table[column] = [number(value, 4) for value in table[column]]
+    if not findings.sample.x_names:  # It would repeat the sd.
+        del table["residual sd"]
     return table.reset_index(names="segment")

@@ -9,17 +9,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+SMALLEST_PVALUE = 1e-4  # Smaller ones print as "<0.0001", as is usual in reports.
+# Outside this range a number gets an exponent: judgements of how many digits the eye can count.
+_SMALLEST_PLAIN, _LARGEST_PLAIN = 1e-5, 1e15
+_LABEL_DECIMALS = 6  # Of an index of floats: enough for an hour in decimal years, which is 0.0001.
+
 
 def number(value: float, digits: int = 3, sign: str = "") -> str:
     """With at least `digits` significant digits; `sign="+"` marks a rise."""
-    if not math.isfinite(value) or (value and not 1e-5 <= abs(value) < 1e15):
+    if not math.isfinite(value) or (value and not _SMALLEST_PLAIN <= abs(value) < _LARGEST_PLAIN):
         return f"{value:{sign}.{digits}g}"
     decimals = max(digits - 1 - math.floor(math.log10(abs(value))), 0) if value else 0
     return f"{value:{sign},.{decimals}f}"
 
 
 def pvalue(value: float) -> str:
-    return "<0.0001" if value < 1e-4 else f"{value:.2g}"
+    return f"<{SMALLEST_PVALUE}" if value < SMALLEST_PVALUE else f"{value:.2g}"
 
 
 def p_equals(value: float) -> str:
@@ -28,6 +33,12 @@ def p_equals(value: float) -> str:
 
 def listed(words: Sequence[str], last: str = "and") -> str:
     return f" {last} ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def printed_ends(index: pd.Index, starts: Any, stops: Any) -> tuple[list[str], list[str]]:
+    """The first and the last labels of some ranges of rows, all in one format."""
+    labels = printed_labels(index[[*starts, *(stop - 1 for stop in stops)]])
+    return labels[: len(starts)], labels[len(starts) :]
 
 
 def printed_labels(labels: Iterable[Any]) -> list[str]:
@@ -40,5 +51,5 @@ def printed_labels(labels: Iterable[Any]) -> list[str]:
         days = (local == local.dt.normalize()).all()
         return local.dt.strftime("%Y-%m-%d" if days else "%Y-%m-%d %H:%M").tolist()
     if local.dtype.kind == "f":
-        return [np.format_float_positional(value, 6, trim="-") for value in local]
+        return [np.format_float_positional(value, _LABEL_DECIMALS, trim="-") for value in local]
     return [str(label) for label in local.astype(str)]

@@ -53,11 +53,11 @@ class Effect:
         """Return the effect in a few sentences, which print as text and show in a notebook."""
         state, level = self._state, f"{100 * (1 - self._state['alpha']):g}% interval"
         first, last = printed_labels(self.rows.index[[0, -1]])
-        share = "" if math.isnan(self.relative) else f", or {number(100 * abs(self.relative), 2)}%"
+        share = "" if math.isnan(self.relative) else f" ({number(100 * abs(self.relative), 2)}%)"
         text = (
             f"From {state['prefix']}{first} to {last}, {state['name']} was "
-            f"{number(abs(self.total))} {'higher' if self.total > 0 else 'lower'} in total than "
-            f"expected{share} ({level} {number(self.total_low, sign='+')} to "
+            f"{number(abs(self.total))}{share} {'higher' if self.total > 0 else 'lower'} in total "
+            f"than expected ({level} {number(self.total_low, sign='+')} to "
             f"{number(self.total_high, sign='+')}). That is {number(self.mean, sign='+')} a row "
             f"over {state['count']:,} row{'s' * (state['count'] > 1)}, which "
             f"{'is unlikely to' if self.pvalue <= state['alpha'] else 'may'} be chance "

@@ -60,6 +60,6 @@ class EffectDisplay:
             panel.axvline(later[0], color=BREAK_COLOUR, linewidth=1.2)
         ends = (number(each, sign="+") for each in (effect.total_low, effect.total_high))
         share = f", or {number(100 * effect.relative, 2, '+')}%" * (not math.isnan(effect.relative))
-        total = f"Total {number(effect.total, sign='+')}{share}"
-        set_title(top, f"{total} ({level} {' to '.join(ends)}; {p_equals(effect.pvalue)})")
+        interval = f"{level} {' to '.join(ends)}; {p_equals(effect.pvalue)}"
+        set_title(top, f"Total {number(effect.total, sign='+')} ({interval}){share}")
         return self
