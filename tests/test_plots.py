@@ -8,7 +8,13 @@ from series import BREAK, after, dated_break, fit, one_break
 from sklearn.exceptions import NotFittedError
 from test_input import INDEXES
 
-from nonparam_breaks import ConditionalMomentBreakDetector, mean_difference, variance_difference
+from nonparam_breaks import (
+    BreakMonitor,
+    CommonBreakDetector,
+    ConditionalMomentBreakDetector,
+    mean_difference,
+    variance_difference,
+)
 from nonparam_breaks.plots import CurvesDisplay, DifferenceDisplay, SeriesDisplay
 
 KINDS = ["series", "residuals", "curves", "difference", "variance", "evidence"]
@@ -302,3 +308,94 @@ def test_the_labels_of_gradual_changes_keep_clear_of_each_other_and_inside_the_a
     boxes = [text.get_window_extent() for text in ax.texts if text.get_text().startswith("sd")]
     assert boxes
     assert all(box.count_overlaps(boxes) == 1 and box.x1 <= ax.bbox.x1 for box in boxes)
+
+
+def watched():
+    y = np.random.default_rng(0).normal(size=600) + 9 * after(400, 600)
+    return BreakMonitor().fit(None, y[:200]).partial_fit(None, y[200:])
+
+
+@pytest.mark.parametrize("kind", [*KINDS[1:], "effect", "monitor"])
+def test_the_legend_is_clear_of_the_data_and_the_labels_and_inside_the_figure(kind):
+    found = fit(*dated_break())
+    others = {"effect": lambda: found.effect(BREAK).plot(), "monitor": lambda: watched().plot()}
+    display = others.get(kind, lambda: found.plot(kind))()
+    display.figure_.canvas.draw()
+    panels, page = getattr(display, "axes_", [display.ax_]), display.figure_.bbox
+    (box,) = (ax.get_legend().get_window_extent() for ax in panels if ax.get_legend())
+    assert not any(box.overlaps(ax.bbox) for ax in panels)
+    assert box.y1 <= panels[-1].xaxis.get_tightbbox().y0 + 1
+    assert page.contains(box.x0, box.y0)
+    assert page.contains(box.x1, box.y1)
+
+
+def test_the_legend_stays_inside_axes_whose_figure_makes_no_room_for_it():
+    ax = fit(*one_break()).plot("curves", ax=plt.subplots(2)[1][0]).ax_
+    assert ax.bbox.contains(*ax.get_legend().get_window_extent().p0)
+
+
+def test_the_monitor_says_what_its_red_shade_means():
+    assert "change until its alarm" in watched().plot().ax_.get_legend_handles_labels()[1]
+
+
+@pytest.mark.parametrize("kind", ["series", "evidence"])
+def test_dates_stand_above_the_data(kind):
+    y = np.random.default_rng(0).normal(size=600) + np.repeat([0, 9, 20, 4], [290, 10, 12, 288])
+    ax = fit(None, pd.Series(y, pd.date_range("2020", periods=600))).plot(kind).ax_
+    ax.figure.canvas.draw()
+    highest = ax.transData.transform((0, ax.lines[0].get_ydata().max()))[1]
+    assert min(text.get_window_extent().y0 for text in ax.texts) >= highest
+
+
+def test_a_date_does_not_cross_the_line_of_another_break():
+    y = np.random.default_rng(0).normal(size=600) + np.repeat([0, 30, 35], [280, 30, 290])
+    ax = fit(None, pd.Series(y, pd.date_range("2020", periods=600))).plot().ax_
+    ax.figure.canvas.draw()
+    lines = [line.get_window_extent().x0 for line in ax.lines[1:]]
+    assert len(lines) == len(ax.texts) == 2
+    assert not any(text.get_window_extent().containsx(at) for text in ax.texts for at in lines)
+
+
+def test_the_bars_of_gradual_changes_lie_below_the_dots():
+    rng, (part, t) = np.random.default_rng(0), np.divmod(np.arange(1600), 400)
+    X = rng.normal(size=(1600, 4))
+    y = X[np.arange(1600), part] * (t - 200) / 100 + rng.normal(size=1600)
+    ax = fit(X, y, known_breaks=[400, 800, 1200], max_breaks=0).plot("residuals").ax_
+    ax.figure.canvas.draw()
+    boxes = [text.get_window_extent() for text in ax.texts if text.get_text()[0] == "s"]
+    assert len({round(box.y0) for box in boxes}) >= 3
+    low = np.quantile(ax.collections[0].get_offsets()[:, 1].data, 0.01)
+    assert max(box.y1 for box in boxes) <= ax.transData.transform((0, low))[1]
+
+
+def test_a_stray_point_does_not_flatten_the_curves():
+    x, noise = np.random.default_rng(0).normal(size=(2, 1000))
+    y = x + 0.3 * noise
+    y[500] = 20
+    low, high = fit(x, y).plot("curves").ax_.get_ylim()
+    assert -6 < low < -3 < 3 < high < 6
+
+
+def test_thinning_the_points_skips_no_phase_of_a_cycle():
+    hour = np.arange(12_000) % 24
+    y = np.sin(hour / 4) + np.random.default_rng(0).normal(size=12_000)
+    points = fit(hour, y, alpha=1e-4).plot("curves").ax_.collections[0].get_offsets()
+    assert len(points) <= 3000
+    assert set(points[:, 0]) == set(hour)
+
+
+def test_nothing_is_drawn_between_the_values_of_a_flag():
+    flag = np.arange(600) % 2
+    y = 3 * flag + 5 * after(300, 600) + np.random.default_rng(0).normal(size=600)
+    found = fit(flag, y)
+    ax = found.plot("curves").ax_
+    assert [len(line.get_xdata()) for line in ax.lines] == [2, 2]
+    for panel in (ax, found.plot("variance").ax_, *found.plot("difference").axes_):
+        assert list(panel.get_xticks()) == [0, 1]
+
+
+def test_long_names_of_responses_stay_distinct():
+    names = [f"electricity used by the building at site {k}" for k in range(3)]
+    Y = pd.DataFrame(np.random.default_rng(0).normal(size=(200, 3)), columns=names)
+    ax = CommonBreakDetector().fit(None, Y).plot().ax_
+    assert len({label.get_text() for label in ax.get_yticklabels()}) == 3

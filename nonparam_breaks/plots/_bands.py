@@ -12,14 +12,19 @@ from nonparam_breaks._results.band import Band
 from nonparam_breaks._types import Moment
 from nonparam_breaks.plots._display import (
     DATA_COLOUR,
+    MAX_DISCRETE_VALUES,
     Display,
+    add_legend,
     label_covariate,
     plain,
     say,
     set_title,
 )
 
-_FEW_POINTS = 6
+_ALPHA = 0.05  # The bands are 95% ones, as the breaks' intervals are.
+# The axis of a variance ends by this many times its largest estimate. A judgement: where rows are
+# few, the band would dwarf the curve.
+_MAX_BAND_HEIGHT = 3
 
 
 class DifferenceDisplay(Display):
@@ -67,17 +72,16 @@ class DifferenceDisplay(Display):
             self._draw_moment(self.axes_[0], "mean")
             self._draw_moment(self.axes_[1], "variance")
             self.axes_[1].set_ylabel("")
-            if legend := self.axes_[0].get_legend() and self.axes_[1].get_legend():
-                legend.remove()
         else:
             self._draw_moment(ax, self._moment)
+        _explain_bands(self.axes_)
 
     def _draw_moment(self, ax: Any, moment: str) -> None:
         sample, smoothing = self._sample, self._findings.smoothing
         (start, split), (_, stop) = self._findings.segments()[self._number : self._number + 2]
         x, y = sample.standardised(start, stop)
         before = len(sample.complete_rows(start, split))
-        band = difference_band(x, y, before, self._along, moment, smoothing, 0.05)
+        band = difference_band(x, y, before, self._along, moment, smoothing, _ALPHA)
         _draw_band(
             ax, band_in_units(band, sample, self._along, moment), self._along in sample.categories
         )
@@ -116,22 +120,25 @@ class VarianceDisplay(Display):
     def _draw(self, ax: Any) -> None:
         sample, (start, stop) = self._sample, self._findings.segments()[self._segment]
         x, y = sample.standardised(start, stop)
-        band = variance_band(x, y, self._along, self._findings.smoothing, 0.05)
+        band = variance_band(x, y, self._along, self._findings.smoothing, _ALPHA)
         band = band_in_units(band, sample, self._along, "variance")
         _draw_band(ax, band, self._along in sample.categories)
-        if len(band.x):  # Where rows are few, the band would dwarf the curve.
-            ax.set_ylim(0, min(1.05 * band.high.max(), 3 * band.estimate.max()))
+        if len(band.x):
+            ax.set_ylim(0, min(1.05 * band.high.max(), _MAX_BAND_HEIGHT * band.estimate.max()))
         label_covariate(ax, sample, self._along)
         ax.set_ylabel(plain(f"variance of {sample.y_name}"))
         span = " to ".join(printed_labels(sample.index[[start, stop - 1]]))
         set_title(ax, f"Segment {self._segment}: {span}")
+        _explain_bands([ax])
 
 
 def _draw_band(ax: Any, band: Band, coded: bool) -> None:
     if not len(band.x):
         say(ax, "No value of x has enough rows.")
         return
-    few = coded or len(band.x) <= _FEW_POINTS  # A discrete x: nothing lies between its values.
+    few = (
+        coded or len(band.x) <= MAX_DISCRETE_VALUES
+    )  # A discrete x: nothing lies between its values.
     for low, high, shade, name in (
         (band.low, band.high, 0.15, "95% simultaneous"),
         (band.pointwise_low, band.pointwise_high, 0.3, "95% pointwise"),
@@ -139,5 +146,10 @@ def _draw_band(ax: Any, band: Band, coded: bool) -> None:
         draw = ax.vlines if few else ax.fill_between
         draw(band.x, low, high, color=DATA_COLOUR, alpha=shade, linewidth=12 * few, label=name)
     ax.plot(band.x, band.estimate, "o" if few else "-", color=DATA_COLOUR)
-    caveat = "Bands assume\nindependent noise"
-    ax.legend(fontsize="x-small", title=caveat, title_fontsize="x-small")
+
+
+def _explain_bands(panels: list[Any]) -> None:
+    """One legend, for the first panel that has bands."""
+    for ax in panels:
+        if ax.get_legend_handles_labels()[0]:
+            return add_legend(ax, title="Bands assume independent noise")

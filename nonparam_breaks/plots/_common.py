@@ -13,9 +13,12 @@ from nonparam_breaks._describe.wording import p_equals, printed_labels
 from nonparam_breaks.plots._display import plain, set_title
 from nonparam_breaks.plots._time_axis import Labels, time_axis
 
-_MOST_NAMES = 30
-_FARTHEST = 3.0  # Robust standard deviations, at which the colours end.
-_ROOM_FOR_DATES = 0.16  # Above the map, as a share of its height.
+# The names along the side, and the letters in each: judgements of what fits beside the map.
+_MAX_NAMES, _MAX_LETTERS = 30, 30
+_COLOUR_LIMIT = 3.0  # In robust standard deviations, which normal noise seldom passes.
+# The room above the map for three lines of dates: this share of its height, which is taken to be
+# of at least this many responses. Judgements, for the default size of figure.
+_ROOM_FOR_DATES, _MIN_HEIGHT = 0.16, 8
 
 
 class HeatMapDisplay:
@@ -38,17 +41,17 @@ class HeatMapDisplay:
             np.minimum(-(-np.arange(columns + 1) * len(times) // columns), len(times) - 1)
         ]
         colours = plt.get_cmap("RdBu_r").with_extremes(bad="0.85")
-        scale = {"vmin": -_FARTHEST, "vmax": _FARTHEST, "cmap": colours, "rasterized": True}
+        scale = {"vmin": -_COLOUR_LIMIT, "vmax": _COLOUR_LIMIT, "cmap": colours, "rasterized": True}
         mesh = ax.pcolormesh(edges, np.arange(count + 1) - 0.5, findings.heat, **scale)
         label = "y less its curve, in robust sd" + "; grey: blank" * bool(
             np.isnan(findings.heat).any()
         )
         ax.figure.colorbar(mesh, ax=ax, label=label, extend="both", pad=0.02)
-        shown = range(0, count, -(-count // _MOST_NAMES))
-        ax.set_yticks(shown, [plain(str(findings.names[k])[:30]) for k in shown], fontsize="small")
-        ax.set_ylim(count - 0.5, -0.5 - _ROOM_FOR_DATES * max(count, 8))
+        shown = range(0, count, -(-count // _MAX_NAMES))
+        ax.set_yticks(shown, [_shortened(str(findings.names[k])) for k in shown], fontsize="small")
+        ax.set_ylim(count - 0.5, -0.5 - _ROOM_FOR_DATES * max(count, _MIN_HEIGHT))
 
-        breaks, labels = findings.breaks, Labels(ax, times)
+        breaks, labels = findings.breaks, Labels(ax, times, findings.breaks["position"])
         names = printed_labels(index[breaks["position"]])
         taking_part = findings.changes["probability"].reshape(-1, count) > 0.5
         for k in np.argsort(-breaks["responses"], kind="stable"):
@@ -68,3 +71,9 @@ class HeatMapDisplay:
         state = dict(state)
         check_version(state.pop("_format_version"))
         self.__dict__.update(state, _findings=PanelFindings.from_plain(state["_findings"]))
+
+
+def _shortened(name: str) -> str:
+    """Cut in the middle, since names often differ only at one end."""
+    half = _MAX_LETTERS // 2
+    return plain(name if len(name) <= _MAX_LETTERS else f"{name[:half]}…{name[1 - half :]}")

@@ -9,14 +9,25 @@ from typing import Any, TypeVar
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.transforms import ScaledTranslation
 
 from nonparam_breaks._describe import storage
 from nonparam_breaks._describe.findings import findings_of
 from nonparam_breaks._input.parameters import check_position
 from nonparam_breaks._input.sample import Sample
+from nonparam_breaks._types import Array
 from nonparam_breaks.plots._former_states import plain_findings
 
 DATA_COLOUR, BREAK_COLOUR = "#3b6ea5", "#c0392b"
+# A covariate with no more values than this is drawn as points, with nothing between them. A
+# judgement: beyond it, a line through them is easier to read.
+MAX_DISCRETE_VALUES = 6
+SMALL_LETTERS = 1.25  # Of size "small" (0.83 of the usual), about this many fit in a usual one.
+_LETTER_WIDTH = 0.6  # As a share of the font's size: about that of a digit in the default font.
+_LEGEND_KEY_LETTERS = 8  # A legend's key and padding are 4.8 font sizes wide by default.
+_MIN_TITLE_LETTERS = 16  # In a line, so that a date with its time is not split.
+_TICK_LETTERS = 3  # The least room for the name of a category, which is then set upright.
+_MAX_TEXT_SHARE = 0.4  # Of the height, kept for text at one end. A judgement, to spare the data.
 _Self = TypeVar("_Self", bound="Display")
 
 
@@ -106,21 +117,84 @@ def say(ax: Any, message: str) -> None:
 def width_in_letters(ax: Any) -> float:
     """About how many letters of the usual size fit across the axes."""
     points = ax.get_window_extent().width * 72 / ax.figure.dpi
-    return float(points / (0.6 * plt.rcParams["font.size"]))
+    return float(points / (_LETTER_WIDTH * plt.rcParams["font.size"]))
 
 
 def set_title(ax: Any, title: str) -> None:
     """In the one place that `Axes.set_title` uses, so that the caller's own replaces it."""
     if not ax.get_title():
-        ax.set_title(
-            plain(textwrap.fill(title, max(int(width_in_letters(ax)), 16))), fontsize="medium"
-        )
+        width = max(int(width_in_letters(ax)), _MIN_TITLE_LETTERS)
+        ax.set_title(plain(textwrap.fill(title, width)), fontsize="medium")
+
+
+def add_legend(ax: Any, *, above: Any = None, title: str | None = None) -> None:
+    """Below the axes if the figure's layout makes room there, and otherwise inside them.
+
+    If `ax` stands `above` another panel, the legend goes below that one.
+    """
+    if ax.figure.get_layout_engine() is None:
+        ax.legend(fontsize="x-small", title=title, title_fontsize="x-small")
+    else:
+        legend_below(above or ax, title, source=ax)
+
+
+def legend_below(ax: Any, title: str | None = None, *, source: Any = None) -> None:
+    """Under the x labels, which must be set. The entries are those of `source` or `ax`."""
+    entries = dict(zip(*(source or ax).get_legend_handles_labels()[::-1], strict=True))
+    entry_letters = max(map(len, entries)) + _LEGEND_KEY_LETTERS
+    inches = (ax.xaxis.get_tightbbox().y0 - ax.bbox.y0) / ax.figure.dpi
+    ax.legend(
+        entries.values(),
+        entries,
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0),
+        bbox_transform=ax.transAxes + ScaledTranslation(0, inches, ax.figure.dpi_scale_trans),
+        borderaxespad=0.3,
+        ncols=max(int(SMALL_LETTERS * width_in_letters(ax) / entry_letters), 1),
+        frameon=False,
+        fontsize="small",
+        title=title,
+        title_fontsize="small",
+    )
+
+
+def leave_room(ax: Any, value: float, share: float, *, top: bool) -> None:
+    """Move the top or the bottom of the y axis until this share of it lies beyond `value`."""
+    scale, end = ax.yaxis.get_transform(), int(top)
+    limits = scale.transform(np.array(ax.get_ylim()))
+    (at,), other = scale.transform(np.array([value])).clip(*limits), limits[1 - end]
+    needed = other + (at - other) / (1 - min(share, _MAX_TEXT_SHARE))
+    limits[end] = max(limits[end], needed) if top else min(limits[end], needed)
+    ax.set_ylim(scale.inverted().transform(limits))
+
+
+def limit_to(ax: Any, usual: Array, drawn: Array) -> None:
+    """Fit the y axis to the `usual` values, if stray ones are among those `drawn`."""
+    if 0 < (span := np.ptp(usual)) < np.nanmax(drawn) - np.nanmin(drawn):
+        ax.set_ylim(usual.min() - 0.1 * span, usual.max() + 0.1 * span)
+
+
+def discrete_values(sample: Sample, column: int) -> Array | None:
+    """The values of a covariate, if it is categorical or has only a few."""
+    values = np.unique(sample.x[sample.complete_rows(), column])
+    return values if column in sample.categories or len(values) <= MAX_DISCRETE_VALUES else None
+
+
+def spacing(values: Array) -> float:
+    """The least gap between sorted values, or 1 if there is only one."""
+    return float(np.diff(values).min()) if len(values) > 1 else 1.0
 
 
 def label_covariate(ax: Any, sample: Sample, column: int) -> None:
     ax.set_xlabel(plain(sample.x_names[column]))
     if labels := sample.categories.get(column):
-        step = -(-3 * len(labels) // int(width_in_letters(ax) + 1))
+        step = -(-_TICK_LETTERS * len(labels) // int(width_in_letters(ax) + 1))
         names = [plain(f"{name:g}" if isinstance(name, float) else name) for name in labels]
         crowded = sum(len(name) + 1 for name in names[::step]) > width_in_letters(ax)
         ax.set_xticks(range(len(labels))[::step], names[::step], rotation=90 * crowded)
+        ax.set_xlim(-0.5, len(labels) - 0.5)
+    elif (values := discrete_values(sample, column)) is not None:
+        ax.set_xticks(values)
+        ax.update_datalim([(values[0] - spacing(values) / 2, 0)], updatey=False)
+        ax.update_datalim([(values[-1] + spacing(values) / 2, 0)], updatey=False)
+        ax.autoscale_view(scaley=False)

@@ -11,7 +11,7 @@ import numpy as np
 from nonparam_breaks._describe.stored_index import restored_index
 from nonparam_breaks._describe.wording import number, p_equals
 from nonparam_breaks._input.time_index import as_times
-from nonparam_breaks.plots._display import BREAK_COLOUR, DATA_COLOUR, plain, set_title
+from nonparam_breaks.plots._display import BREAK_COLOUR, DATA_COLOUR, add_legend, plain, set_title
 from nonparam_breaks.plots._time_axis import time_axis
 
 if TYPE_CHECKING:
@@ -46,7 +46,6 @@ class EffectDisplay:
         if left_out := state["left_out"]:
             span = times[-len(rows) - left_out], later[0]
             top.axvspan(*span, color="0.5", alpha=0.15, linewidth=0, label="left out")
-        top.legend(fontsize="small", ncols=4)
         top.set_ylabel(plain(state["name"]))
         top.tick_params(labelbottom=False)
 
@@ -56,6 +55,7 @@ class EffectDisplay:
         bottom.plot(later, rows["cumulative"], color=DATA_COLOUR)
         bottom.axhline(0, color="0.2", linewidth=0.8, linestyle="--")
         bottom.set_ylabel("cumulative effect")
+        add_legend(top, above=bottom)
         for panel in self.axes_:
             panel.axvline(later[0], color=BREAK_COLOUR, linewidth=1.2)
         ends = (number(each, sign="+") for each in (effect.total_low, effect.total_high))

@@ -17,7 +17,15 @@ from nonparam_breaks._monitor.stream import LEARNING, UNJUDGED
 from nonparam_breaks._monitor.summary import state
 from nonparam_breaks._prepare.fitted_rows import POSITION, Y
 from nonparam_breaks._smoothing.fit import cap_gross_outliers
-from nonparam_breaks.plots._display import BREAK_COLOUR, DATA_COLOUR, plain, say, set_title
+from nonparam_breaks.plots._display import (
+    BREAK_COLOUR,
+    DATA_COLOUR,
+    add_legend,
+    limit_to,
+    plain,
+    say,
+    set_title,
+)
 from nonparam_breaks.plots._former_states import plain_record
 from nonparam_breaks.plots._time_axis import Labels, time_axis
 
@@ -34,7 +42,7 @@ class MonitorDisplay:
 
     def plot(self, ax: Any = None) -> MonitorDisplay:
         if ax is None:
-            ax = plt.subplots(figsize=(9.0, 3.4), layout="constrained")[1]
+            ax = plt.subplots(figsize=(9.0, 3.7), layout="constrained")[1]
         self.ax_, self.figure_, record = ax, ax.figure, self._record
         if not len(record.stream.rows):
             say(ax, "No complete row has come yet.")
@@ -45,18 +53,19 @@ class MonitorDisplay:
         if history := int(positions.searchsorted(record.history)):
             ax.axvspan(times[0], times[history - 1], color="0.5", alpha=0.12, lw=0, label="history")
         _shade_unwatched(ax, record, times)
-        if ax.get_legend_handles_labels()[0]:
-            ax.legend(fontsize="small", loc="lower left", ncols=3)
         shown = [alarm[:2] for alarm in record.alarms if alarm.position >= positions[0]]
         rows, starts = positions.searchsorted(np.reshape(shown, (-1, 2))).T
-        labels = Labels(ax, times)
+        labels = Labels(ax, times, rows)
         for row, start, name in zip(rows, starts, printed_labels(index[rows]), strict=True):
-            ax.axvspan(times[start], times[row], color=BREAK_COLOUR, alpha=0.2, linewidth=0)
+            label = "change until its alarm" if row == rows[0] else None
+            ax.axvspan(times[start], times[row], color=BREAK_COLOUR, alpha=0.2, lw=0, label=label)
             ax.axvline(times[row], color=BREAK_COLOUR, linewidth=1.2)
             labels.add(row, name, BREAK_COLOUR)
         usual = np.concatenate([cap_gross_outliers(p) for p in np.split(y, starts) if len(p)])
-        if 0 < (span := np.ptp(usual)) < np.ptp(y):
-            ax.set_ylim(usual.min() - 0.1 * span, usual.max() + 0.1 * span)
+        limit_to(ax, usual, y)
+        labels.keep_above(usual.max())
+        if ax.get_legend_handles_labels()[0]:
+            add_legend(ax)
         ax.set_ylabel(plain(record.reader.y_name))
         count = len(record.alarms)
         set_title(ax, f"{count or 'No'} alarm{'s' * (count > 1)}; now {state(record)}")

@@ -17,15 +17,27 @@ from nonparam_breaks.plots._display import (
     BREAK_COLOUR,
     DATA_COLOUR,
     Display,
+    leave_room,
+    legend_below,
     plain,
     width_in_letters,
 )
 from nonparam_breaks.plots._time_axis import Labels, mark_breaks, time_axis
 
-_SMALL_LETTERS = 1.4  # Of the labels' size, that fit in the width of a usual one.
-_MAX_DOTS = 1500
 _DRIFT_COLOUR, _GRADUAL_COLOUR, _CANDIDATE_COLOUR = "#e08a1e", "#1e7d4f", "0.35"
-_WORTH_SHOWING = 0.5  # The p-value of a candidate, other than the best one of a fit with no break.
+_TINY_LETTERS = 1.4  # Of size "x-small" (0.69 of the usual), about this many fit in a usual one.
+_FIRST_LANE, _LANE_HEIGHT = 0.02, 0.06  # Shares of the height, for a bar with its label above.
+
+# The rest are judgements of what can be read.
+_MAX_DOTS = 1500  # More would merge into a blot.
+_MIN_DOTS_IN_SEGMENT = 4  # So that a brief segment still shows a spread.
+_MIN_DAYS = 60  # For dots of whole days. Fewer dots would show too little.
+_BULK = (0.005, 0.995)  # The quantiles of each segment's dots that set the y axis.
+# The drift is a running mean over this fraction of the rows, and of at least this many dots. A
+# longer one is smoother, but misses turns.
+_DRIFT_WINDOWS, _MIN_DRIFT_DOTS = 25, 3
+_MAX_CANDIDATE_PVALUE = 0.5  # Weaker ones are clutter, except the best of a fit with no break.
+_MAX_CURVES = 6  # Averaged for the common curve. Each costs a pass over all the rows.
 
 
 class ResidualsDisplay(Display):
@@ -44,28 +56,31 @@ class ResidualsDisplay(Display):
         self._times = time_axis(ax, self._sample.index, self._sample.times)
         self._residual = _common_residual(findings, self._rows)
         run = _run_length(self._sample.times, len(self._rows))
-        self._draw_segments(ax, run)
-        self._draw_gradual(ax)
-        self._draw_candidates(ax, mark_breaks(ax, self._times, findings))
+        lowest, highest = self._draw_segments(ax, run)
+        lanes = self._draw_gradual(ax)
+        self._draw_candidates(ax, labels := mark_breaks(ax, self._times, findings))
+        leave_room(ax, lowest, _FIRST_LANE + _LANE_HEIGHT * lanes, top=False)
+        labels.keep_above(highest)
         means = f"\nmeans of {run:,} rows" if run > 1 else ""
         curve = "its curve" if self._sample.columns else "its mean"
         ax.set_ylabel(plain(f"{self._sample.y_name} less {curve}{means}"))
-        entries = dict(zip(*ax.get_legend_handles_labels()[::-1], strict=True))
-        place = {"loc": "upper right", "bbox_to_anchor": (1, -0.12), "borderaxespad": 0}
-        ax.legend(entries.values(), entries, fontsize="small", ncols=5, frameon=False, **place)
+        legend_below(ax)
 
     def _between(self, start: int, stop: int) -> tuple[Array, Array]:
         """The complete rows in a range, and their residuals."""
         side = slice(*self._rows.searchsorted([start, stop]))
         return self._rows[side], cap_gross_outliers(self._residual[side])
 
-    def _draw_segments(self, ax: Any, run: int) -> None:
+    def _draw_segments(self, ax: Any, run: int) -> tuple[float, float]:
+        """Returns the range of the bulk of the dots."""
         findings, times, limits, corner = self._findings, self._times, [], (None, 0.0)
         size = np.clip(2000 * run / len(self._rows), 5, 18)
         halves = np.nan_to_num([0, *findings.breaks["duration"], 0]).astype(int) // 2
         for k, (start, stop) in enumerate(findings.segments()):
             rows, values = self._between(start, stop)
-            starts = np.arange(0, len(values), max(min(run, len(values) // 4), 1))
+            starts = np.arange(
+                0, len(values), max(min(run, len(values) // _MIN_DOTS_IN_SEGMENT), 1)
+            )
             sizes = np.diff(starts, append=len(values))
             dots, middles = (
                 np.add.reduceat(values, starts) / sizes,
@@ -78,17 +93,20 @@ class ResidualsDisplay(Display):
             ax.fill_between(ends, level - spread, level + spread, color="0.5", alpha=0.15, lw=0)
             ax.plot(ends, [level] * 2, color="0.1", label="level ± 1 sd")
             if findings.answers.drift > 0:
-                slow = uniform_filter1d(winsorised(dots), max(len(self._rows) // (25 * run), 3))
+                window = max(len(self._rows) // (_DRIFT_WINDOWS * run), _MIN_DRIFT_DOTS)
+                slow = uniform_filter1d(winsorised(dots), window)
                 ax.plot(middles, slow, color=_DRIFT_COLOUR, linewidth=0.8, label="drift")
             if halves[k]:
                 ramp = zip(corner, (ends[0], level), strict=True)
                 ax.plot(*ramp, color=BREAK_COLOUR, linewidth=2.5, label="duration")
             corner = ends[1], level
-            limits += np.quantile(dots, [0.005, 0.995]).tolist()
+            limits += np.quantile(dots, _BULK).tolist()
         if span := np.ptp(limits):
             ax.set_ylim(min(limits) - 0.2 * span, max(limits) + 0.3 * span)
+        return min(limits), max(limits)
 
-    def _draw_gradual(self, ax: Any) -> None:
+    def _draw_gradual(self, ax: Any) -> int:
+        """Returns the number of lanes along the bottom: one for each kind of bar."""
         lanes: dict[str, int] = {}
         labels = []
         style = {"color": _GRADUAL_COLOUR, "linewidth": 2, "label": "gradual change"}
@@ -102,24 +120,26 @@ class ResidualsDisplay(Display):
                 ax.plot(ends, [first, first + change], **style)
                 continue
             name = "sd" if along is None else f"{'sd ' * (moment != 'mean')}shape in {along}"
-            height = 0.02 + 0.06 * lanes.setdefault(name, len(lanes))
+            height = _FIRST_LANE + _LANE_HEIGHT * lanes.setdefault(name, len(lanes))
             place = {"transform": ax.get_xaxis_transform()}
             ax.plot(ends, [height] * 2, "|-", **style, **place)
             text = f"{name} {number(change, 2, '+')}"
             left = (ends[0] - self._times[0]) / np.ptp(self._times)
             labels.append((abs(change), name, left, height, text))
         self._label_lanes(ax, labels)
+        return len(lanes)
 
     def _label_lanes(self, ax: Any, labels: list[tuple[float, str, float, float, str]]) -> None:
         """The largest changes first, each inside the axes, and only where its lane has room."""
         taken: dict[str, list[tuple[float, float]]] = defaultdict(list)
         style = {"color": _GRADUAL_COLOUR, "fontsize": "x-small", "transform": ax.transAxes}
+        box = {"facecolor": "white", "alpha": 0.85, "linewidth": 0, "pad": 0}
         for _, lane, left, height, text in sorted(labels, reverse=True):
-            room = (len(text) + 2) / (_SMALL_LETTERS * width_in_letters(ax))
+            room = (len(text) + 2) / (_TINY_LETTERS * width_in_letters(ax))
             start = max(min(left + 0.012, 1 - room), 0)
             if all(start + room <= a or b <= start for a, b in taken[lane]):
                 taken[lane].append((start, start + room))
-                ax.text(start, height + 0.012, plain(text), **style)
+                ax.text(start, height + 0.012, plain(text), va="bottom", bbox=box, **style)
 
     def _draw_candidates(self, ax: Any, labels: Labels) -> None:
         candidates, alone = self._findings.answers.candidates, len(self._findings.curves) == 1
@@ -127,24 +147,24 @@ class ResidualsDisplay(Display):
         for k, (row, p) in enumerate(
             zip(candidates["position"], candidates["pvalue"], strict=True)
         ):
-            if p < _WORTH_SHOWING or (alone and not k):
+            if p < _MAX_CANDIDATE_PVALUE or (alone and not k):
                 ax.axvline(self._times[row], color=_CANDIDATE_COLOUR, ls=":", label="candidate")
                 labels.add(row, f"{names[k]}? {p_equals(p)}", _CANDIDATE_COLOUR)
 
 
 def _common_residual(findings: Any, rows: Array) -> Array:
-    """The longest few segments stand for all, each by its share of the rows."""
+    """y less the average of the longest segments' curves, weighted by their lengths."""
     x, lengths = findings.sample.x[rows], np.diff(findings.segments()).ravel()
-    longest = np.argsort(-lengths)[:6]
+    longest = np.argsort(-lengths)[:_MAX_CURVES]
     curve = sum(lengths[k] * findings.mean(x, k) for k in longest) / lengths[longest].sum()
     return findings.sample.y[rows] - curve
 
 
 def _run_length(times: pd.Index | None, n: int) -> int:
-    """Whole days, where that is near enough, so that a daily cycle does not scatter the dots."""
+    """The rows in a dot: whole days if there are enough, so that a daily cycle averages out."""
     run = -(-n // _MAX_DOTS)
     if run > 1 and isinstance(times, pd.DatetimeIndex):
         a_day = int(np.median(np.unique(times.normalize(), return_counts=True)[1]))
-        if n // a_day >= 60:
+        if n // a_day >= _MIN_DAYS:
             return a_day * -(-run // a_day)
     return run

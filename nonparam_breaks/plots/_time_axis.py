@@ -12,9 +12,19 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from nonparam_breaks._describe.findings import Findings
 from nonparam_breaks._describe.wording import p_equals, printed_labels
 from nonparam_breaks._types import Array
-from nonparam_breaks.plots._display import BREAK_COLOUR, plain, set_title, width_in_letters
+from nonparam_breaks.plots._display import (
+    BREAK_COLOUR,
+    SMALL_LETTERS,
+    leave_room,
+    plain,
+    set_title,
+    width_in_letters,
+)
 
-_LINES = 3
+_MAX_LINES = 3  # Of labels. A judgement: each line takes height from the data.
+_LINE_POINTS = 11  # Text of size "small" is 8.3 points high by default, and has a box about it.
+_TICK_LETTERS = 8  # The room for a date on the axis, such as "12:00" or "2020", with a gap.
+_MIN_DATE_TICKS = 5  # The least limit on their number, so that the locator finds a round interval.
 
 
 def time_axis(ax: Any, index: pd.Index, times: pd.Index | None) -> Array:
@@ -22,7 +32,7 @@ def time_axis(ax: Any, index: pd.Index, times: pd.Index | None) -> Array:
     ax.margins(x=0.01)
     if isinstance(times, pd.DatetimeIndex):
         ax.xaxis_date(times.tz)
-        ticks = max(int(width_in_letters(ax) / 8), 5)
+        ticks = max(int(width_in_letters(ax) / _TICK_LETTERS), _MIN_DATE_TICKS)
         ax.xaxis.set_major_locator(locator := AutoDateLocator(times.tz, 2 + ticks // 6, ticks))
         ax.xaxis.set_major_formatter(ConciseDateFormatter(locator, tz=times.tz))
         return (times.tz_convert(None) if times.tz else times).to_numpy()
@@ -32,8 +42,8 @@ def time_axis(ax: Any, index: pd.Index, times: pd.Index | None) -> Array:
 
 
 def mark_breaks(ax: Any, times: Array, findings: Findings) -> Labels:
-    """A line and a shaded interval for each, and its date where there is room, the surest first."""
-    breaks, labels = findings.breaks, Labels(ax, times)
+    """A line and a shaded interval for each, and its date if there is room, by order of p-value."""
+    breaks, labels = findings.breaks, Labels(ax, times, findings.breaks["position"])
     at, low, high = breaks["position"], findings.earliest_rows(), breaks["ci_high"]
     names, unclear = printed_labels(findings.sample.index[at]), breaks["pvalue"] > findings.alpha
     for k in np.argsort(breaks["pvalue"], kind="stable"):
@@ -61,30 +71,46 @@ def _title(findings: Findings) -> str:
 
 
 class Labels:
-    """Text beside rows, along the top of the axes, on the first line and side that has room."""
+    """Text beside rows, along the top of the axes, where there is room.
 
-    def __init__(self, ax: Any, times: Array) -> None:
-        self._ax, self._times, self._width = ax, times, width_in_letters(ax) * 1.25
-        self._taken: list[list[tuple[float, float]]] = [[] for _ in range(_LINES)]
+    A label keeps clear of the lines at the `marked` rows if it can, so that it is plain which
+    line it names.
+    """
+
+    def __init__(self, ax: Any, times: Array, marked: Array) -> None:
+        self._ax, self._times, self._width = ax, times, width_in_letters(ax) * SMALL_LETTERS
+        self._marks = np.array([self._place(row) for row in marked])
+        self._taken: list[list[tuple[float, float]]] = [[] for _ in range(_MAX_LINES)]
 
     def add(self, row: int, text: str, colour: str) -> None:
-        times, room = self._times, (len(text) + 2) / self._width
-        place = (times[row] - times[0]) / (times[-1] - times[0]) if times[-1] > times[0] else 0
-        for line, side in product(range(_LINES), (1, -1)):
+        place, room, free = self._place(row), (len(text) + 2) / self._width, []
+        for line, side in product(range(_MAX_LINES), (1, -1)):
             start, stop = sorted([place, place + side * room])
-            if (
-                start >= 0
-                and stop <= 1
-                and all(stop <= a or b <= start for a, b in self._taken[line])
-            ):
-                self._taken[line].append((start, stop))
-                return self._write(row, text, colour, line, side)
+            inside = start >= 0 and stop <= 1
+            if inside and all(stop <= a or b <= start for a, b in self._taken[line]):
+                crosses = ((start < self._marks) & (self._marks < stop)).any()
+                free.append((crosses, line, side, (start, stop)))
+        if free:
+            _, line, side, span = min(free, key=lambda option: option[0])
+            self._taken[line].append(span)
+            self._write(row, text, colour, line, side)
+
+    def keep_above(self, highest: float) -> None:
+        """Raise the top of the axes until the labels clear this value."""
+        if lines := max((k + 1 for k, spans in enumerate(self._taken) if spans), default=0):
+            points = self._ax.get_window_extent().height * 72 / self._ax.figure.dpi
+            leave_room(self._ax, highest, (lines + 0.75) * _LINE_POINTS / points, top=True)
+
+    def _place(self, row: int) -> float:
+        """From 0 at the first row to 1 at the last."""
+        first, last = self._times[[0, -1]]
+        return float((self._times[row] - first) / (last - first)) if last > first else 0.0
 
     def _write(self, row: int, text: str, colour: str, line: int, side: int) -> None:
         self._ax.annotate(
             plain(text),
             (float(self._ax.convert_xunits(self._times[row])), 1),
-            (3 * side, -3 - 11 * line),
+            (3 * side, -3 - _LINE_POINTS * line),
             xycoords=self._ax.get_xaxis_transform(),
             textcoords="offset points",
             ha="left" if side > 0 else "right",

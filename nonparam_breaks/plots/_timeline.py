@@ -8,11 +8,14 @@ import numpy as np
 
 from nonparam_breaks._smoothing.fit import cap_gross_outliers
 from nonparam_breaks._types import Array
-from nonparam_breaks.plots._display import DATA_COLOUR, Display, plain
+from nonparam_breaks.plots._display import DATA_COLOUR, Display, add_legend, limit_to, plain
 from nonparam_breaks.plots._residuals import ResidualsDisplay  # noqa: F401  0.2 pickled it here.
 from nonparam_breaks.plots._time_axis import mark_breaks, time_axis
 
-_MAX_POINTS = 4000
+_MAX_POINTS = 4000  # A lowest and a highest value for each of 2,000 pixels across.
+# In multiples of the threshold, and judgements of how to keep it in sight: the scale of evidence
+# turns logarithmic above the first if a peak passes the second, and is at least the third high.
+_LINEAR_UP_TO, _MAX_LINEAR_PEAK, _MIN_HEIGHT = 2, 8, 2.5
 
 
 class SeriesDisplay(Display):
@@ -27,10 +30,9 @@ class SeriesDisplay(Display):
         # A stray value may leave the picture, but not a regime, however brief and far off.
         parts = [y[start:stop] for start, stop in self._findings.segments()]
         capped = np.concatenate([cap_gross_outliers(part[~np.isnan(part)]) for part in parts])
-        if 0 < (span := np.ptp(capped)) < np.nanmax(y) - np.nanmin(y):
-            ax.set_ylim(capped.min() - 0.1 * span, capped.max() + 0.1 * span)
+        limit_to(ax, capped, y)
         ax.set_ylabel(plain(self._sample.y_name))
-        mark_breaks(ax, times, self._findings)
+        mark_breaks(ax, times, self._findings).keep_above(capped.max())
 
 
 class EvidenceDisplay(Display):
@@ -40,7 +42,7 @@ class EvidenceDisplay(Display):
     each segment. A peak falls away as the evidence for its date does.
     """
 
-    _figure_size = (9.0, 3.0)
+    _figure_size = (9.0, 3.4)
 
     def _draw(self, ax: Any) -> None:
         findings, times = self._findings, time_axis(ax, self._sample.index, self._sample.times)
@@ -52,16 +54,16 @@ class EvidenceDisplay(Display):
         if findings.profile_is_pvalue:
             style = {"color": "0.2", "linewidth": 0.8, "linestyle": "--"}
             ax.axhline(threshold, label=f"alpha = {findings.alpha:g}", **style)
-            ax.legend(fontsize="small", loc="center left")
+            add_legend(ax)
             ax.set_ylabel("evidence (-log10 p)")
-            if profile.max() > 8 * threshold:  # The threshold must stay in sight.
-                ax.set_yscale("symlog", linthresh=2 * threshold)
+            if profile.max() > _MAX_LINEAR_PEAK * threshold:
+                ax.set_yscale("symlog", linthresh=_LINEAR_UP_TO * threshold)
                 ax.yaxis.set_major_formatter("{x:g}")
         else:  # Stored in format 1.
             scan = findings.method == "scan"
             ax.set_ylabel("evidence (log10)" if scan else "studentised difference")
-        ax.set_ylim(0, max(1.25 * profile.max(), 2.5 * threshold))
-        mark_breaks(ax, times, findings)
+        ax.set_ylim(0, max(1.25 * profile.max(), _MIN_HEIGHT * threshold))
+        mark_breaks(ax, times, findings).keep_above(profile.max())
 
 
 def _outline(y: Array) -> Array:
