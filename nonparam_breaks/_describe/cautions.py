@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -16,9 +17,16 @@ from nonparam_breaks._segment.regimes import Regimes
 from nonparam_breaks._smoothing.ranks import quantile_cells
 from nonparam_breaks._types import Array
 
-_MIN_OVERLAP = 0.15
-_ROWS_A_TERM = 4
+# The thresholds are judgements, which trade a missed warning against a needless one.
+_MIN_OVERLAP = 0.15  # At this share of the information, standard errors are 2.6 times as large.
+_MIN_ROWS_PER_TERM = 4  # With fewer, a linear fit alone takes up over a quarter of the noise.
+_COPY_TOLERANCE = 1e-5  # Of standardised values; wide enough for a copy in float32.
+_COPY_FIRST_ROWS = 100  # Compared first, to dismiss most columns cheaply.
+
+# The grid on which overlap is measured. Judgements: a finer one costs more, and has emptier cells.
 _MAX_ROWS = 50_000
+_MAX_TIME_BLOCKS, _MAX_CELLS, _ROWS_PER_CELL = 200, 32, 8
+_END_TRIM = 10  # One block in this many is no split at each end, where a side has few rows.
 
 
 def warn(cautions: list[str], stacklevel: int = 2) -> None:
@@ -61,8 +69,7 @@ def step_nearby(sample: Sample, known: int, step: int) -> str:
 
 def poor_covariates(x: Array, y: Array, sample: Sample) -> list[str]:
     for column, name in zip(x.T, sample.x_names, strict=True):
-        copies = (np.allclose(sign * column[:100], y[:100], 1e-5, 1e-5) for sign in (1, -1))
-        if any(copies) and np.ptp(y) and np.allclose(abs(column), abs(y), 1e-5, 1e-5):
+        if _is_copy(column, y):
             return [
                 f"The covariate {name!r} is y itself, perhaps in other units, so it explains every "
                 "change and no break can show. Leave it out of X; for a single series, call "
@@ -70,13 +77,21 @@ def poor_covariates(x: Array, y: Array, sample: Sample) -> list[str]:
             ]
     terms = np.count_nonzero(np.ptp(x, axis=0))
     terms += sum(max(len(labels) - 2, 0) for labels in sample.categories.values())
-    if terms * _ROWS_A_TERM <= len(y):
+    if terms * _MIN_ROWS_PER_TERM <= len(y):
         return []
     return [
         f"There are too many columns for the rows: {terms}, counting each category, for {len(y)} "
         "rows. They can explain away a break. Choose the few that matter with covariates=, or "
         "reduce them first, say by PCA."
     ]
+
+
+def _is_copy(column: Array, y: Array) -> bool:
+    """Whether a standardised column is y, or minus y."""
+    close = partial(np.allclose, rtol=_COPY_TOLERANCE, atol=_COPY_TOLERANCE)
+    first = slice(_COPY_FIRST_ROWS)
+    starts_alike = any(close(sign * column[first], y[first]) for sign in (1, -1))
+    return bool(starts_alike and np.ptp(y) and close(abs(column), abs(y)))
 
 
 def too_short(rows: int, settings: Settings) -> str:
@@ -111,12 +126,15 @@ def poor_overlap(x: Array, names: list[str]) -> list[str]:
 
 
 def _least_overlap(column: Array) -> float:
-    """Information for comparing the sides at equal x, over that if x never moved."""
+    """The least, over splits in time, of the information for comparing the sides at equal x.
+
+    That is the sum over cells of x of n1 * n2 / (n1 + n2), as a share of its value for one cell.
+    """
     n = len(column)
-    cells, blocks = min(max(n // 8, 2), 32), min(n, 200)
+    cells, blocks = min(max(n // _ROWS_PER_CELL, 2), _MAX_CELLS), min(n, _MAX_TIME_BLOCKS)
     index = np.arange(n) * blocks // n * cells + quantile_cells(column, cells)
     running = np.bincount(index, minlength=blocks * cells).reshape(blocks, cells).cumsum(axis=0)
-    before, total = running[blocks // 10 : -blocks // 10], running[-1]
+    before, total = running[blocks // _END_TRIM : -blocks // _END_TRIM], running[-1]
     within = (before * (total - before) / np.maximum(total, 1)).sum(axis=1)
     rows = before.sum(axis=1)
     return float((within * n / (rows * (n - rows))).min())

@@ -23,11 +23,14 @@ from nonparam_breaks._segment.search import Search
 from nonparam_breaks._segment.stretches import SHORTEST, Stretches
 from nonparam_breaks._types import Array, Dependence
 
-_SHORT_BASELINE = 24  # Rows: fewer cannot show how the series usually moves.
-_LONG_PERIOD = 2  # Times the baseline.
-_BREAK_LEVEL = 0.01
-_UNSEEN_SHARE = 0.2
-_SHOWN_ROWS = 60  # Of the baseline at least, in the picture.
+# When to warn. All are judgements, which trade a missed warning against a needless one.
+_MIN_BASELINE_ROWS = 24  # Two years of months. Fewer cannot show how the series usually moves.
+_MAX_PERIOD_RATIO = 2  # To the baseline, which shows no movement much slower than its own length.
+_BASELINE_BREAK_ALPHA = 0.01  # So about one stable baseline in a hundred is said to have a break.
+_MAX_UNSEEN_SHARE = 0.2  # Of the later rows, with an x that the baseline does not cover.
+_MIN_BLAME = 0.25  # A covariate is named if it is uncovered in more than this share of those.
+
+_MIN_SHOWN_ROWS = 60  # Of the baseline, in the picture. A judgement: enough to see its usual noise.
 
 
 def level_in(sample: Sample, breaks: Array) -> Level:
@@ -42,14 +45,14 @@ def effect_in(
     (first, end), (start, stop), rows = periods.baseline, periods.event, table_of(sample)
     baseline, later = (rows[slice(*rows[:, POSITION].searchsorted(span))] for span in periods[:2])
     fitted = FittedRows(baseline, list(sample.categories), dependence)
-    found = counterfactual(fitted, baseline, later, _ahead(baseline, later), dependence)
+    found = counterfactual(fitted, baseline, later, _rows_between(baseline, later), dependence)
     total, at = found.totals[-1], later[:, POSITION].astype(np.intp) - start
     expected, margin, differences = np.full((3, stop - start), np.nan)
     differences[at], expected[at] = found.differences, later[:, Y] - found.differences
     margin[at] = stdtrit(total.freedom, 1 - alpha / 2) * found.errors
     cumulative = np.nancumsum(differences)
     band = np.transpose([each.interval(alpha) for each in found.totals])
-    shown = max(end - max(stop - end, _SHOWN_ROWS), first)
+    shown = max(end - max(stop - end, _MIN_SHOWN_ROWS), first)
     labels = printed_labels(sample.index[[first, end - 1]])
     prefix = "row " * sample.index.equals(pd.RangeIndex(len(sample.y)))
     return {
@@ -81,7 +84,10 @@ def effect_in(
 
 
 def table_of(sample: Sample) -> Array:
-    """Of the complete rows. Categories are coded as they come, so that no later y orders them."""
+    """The complete rows, as `FittedRows` takes them.
+
+    Categories are coded in order of appearance, so that the codes do not depend on later y.
+    """
     at, days = sample.complete_rows(), in_days(sample.times, local=True)
     rows = np.empty((len(at), X + sample.x.shape[1]))
     rows[:, POSITION], rows[:, DAY] = at, np.nan if days is None else days[at]
@@ -91,8 +97,8 @@ def table_of(sample: Sample) -> Array:
     return rows
 
 
-def _ahead(baseline: Array, later: Array) -> Array:
-    """In rows, less one. A gap in the dates counts as the rows that it would hold."""
+def _rows_between(baseline: Array, later: Array) -> Array:
+    """From the baseline to each later row. A gap in the dates counts as the rows it would hold."""
     ahead = later[:, POSITION] - baseline[-1, POSITION]
     if (span := np.ptp(baseline[:, DAY])) > 0:
         by_time = (later[:, DAY] - baseline[-1, DAY]) * (len(baseline) - 1) / span
@@ -106,13 +112,13 @@ def _cautions(
     n, prepared = len(baseline), fitted.prepared
     first, last = baseline[[0, -1], POSITION].astype(int)
     cautions = poor_covariates(*sample.standardised(first, last + 1), sample)
-    if n < _SHORT_BASELINE or len(later) > _LONG_PERIOD * n:
+    if n < _MIN_BASELINE_ROWS or len(later) > _MAX_PERIOD_RATIO * n:
         cautions.append(
             f"The baseline is too short, at {n} rows for {len(later)} later ones, to show how "
             f"{sample.y_name} usually moves, so the interval may be too narrow. Use a longer "
             "baseline, or a shorter period."
         )
-    settings = Settings("scan", "both", _BREAK_LEVEL, SHORTEST, dependence)
+    settings = Settings("scan", "both", _BASELINE_BREAK_ALPHA, SHORTEST, dependence)
     for location, _ in (
         Search(Stretches(prepared.series, settings, prepared.curves)).run(silent).breaks[-1:]
     ):
@@ -122,8 +128,9 @@ def _cautions(
             f"wrong or its interval too wide. Start it there, with baseline=({row}, {last + 1})."
         )
     unseen = ~Seen(baseline[:, X:], list(sample.categories)).by_column(later[:, X:])
-    if (share := unseen.any(axis=0).mean()) > _UNSEEN_SHARE:
-        names = np.take(sample.x_names, np.flatnonzero(unseen.mean(axis=1) > share / 4)).tolist()
+    if (share := unseen.any(axis=0).mean()) > _MAX_UNSEEN_SHARE:
+        blamed = np.flatnonzero(unseen.mean(axis=1) > _MIN_BLAME * share)
+        names = np.take(sample.x_names, blamed).tolist()
         cautions.append(
             f"The baseline does not cover the values of {listed(names) or 'X'} in {share:.0%} of "
             "the later rows. The curve is carried on there in a straight line, which may be wrong. "

@@ -12,8 +12,13 @@ from nonparam_breaks._input.time_index import as_times
 from nonparam_breaks._types import Array
 
 _ROUNDING = 1e-5  # In robust standard deviations; wide enough for float32.
-_RUN = 64  # Rows compared at every start, before the first few starts are compared in full.
-_CHANCE = 0.02  # If a larger share of the training runs recur, a match may be chance.
+# Rows compared at every start, and then starts compared in full. A judgement, to bound the work.
+_MAX_COMPARED = 64
+# If a larger share of the training runs recur, a match may be chance. A judgement: it is about the
+# risk of taking later rows for training ones.
+_MAX_RECURRING_SHARE = 0.02
+_MIN_RUNS = 4  # That fit end to end in the rows. A judgement, to give runs room to recur.
+_MISSING = 1e40  # The code for a missing value: beyond any real one, and safe from overflow.
 
 AMBIGUOUS = (
     "The values of X cannot tell whether these rows are training rows or later ones, so their "
@@ -35,7 +40,10 @@ def positional_labels(change_points: Array, n: int, first: int = 0) -> Array:
 
 
 def label_rows(sample: Sample, change_points: Array, rows: Rows) -> tuple[Array, bool]:
-    """By time, by index, as a run of training rows, or as the future; and whether that is sure."""
+    """Each row's segment, and whether that is unambiguous.
+
+    Rows are placed by time, else by index, else as a run of training rows, else as later ones.
+    """
     trained, asked = sample.times, as_times(rows.labels, sample.time_column is not None)
     if trained is not None and asked is not None and _kind(trained) == _kind(asked):
         return _by_time(trained, asked, change_points), True
@@ -53,7 +61,8 @@ def label_rows(sample: Sample, change_points: Array, rows: Rows) -> tuple[Array,
     starts = _matching_starts(old, new, before=change_points[-1])
     if not starts:
         return future, not _may_be_earlier(sample.index, rows.labels)
-    sure = len(starts) == 1 and _recurring_share(old, min(len(new), len(old) - starts[0])) < _CHANCE
+    matched = min(len(new), len(old) - starts[0])
+    sure = len(starts) == 1 and _recurring_share(old, matched) < _MAX_RECURRING_SHARE
     whole = starts[0] == 0 and len(new) >= len(old)
     return positional_labels(change_points, len(new), starts[0]) if sure or whole else future, sure
 
@@ -87,7 +96,8 @@ def _comparable(sample: Sample, rows: Rows) -> list[Array]:
         units = np.column_stack([units, sample.y_units])
     with np.errstate(over="ignore"):
         return [
-            np.nan_to_num((t - units[0]) / units[1], nan=1e40).clip(-1e40, 1e40) for t in tables
+            np.nan_to_num((t - units[0]) / units[1], nan=_MISSING).clip(-_MISSING, _MISSING)
+            for t in tables
         ]
 
 
@@ -126,21 +136,21 @@ def _may_be_earlier(trained: pd.Index, asked: pd.Index | None) -> bool:
 def _matching_starts(old: Array, new: Array, before: int) -> list[int]:
     """The first few training rows from which the new rows agree, as far as both go."""
     starts = np.arange(before)
-    for k in range(min(len(new), _RUN)):
+    for k in range(min(len(new), _MAX_COMPARED)):
         starts = starts[
             (starts + k >= len(old)) | _same(old.take(starts + k, 0, mode="clip"), new[k])
         ]
     return [
         int(start)
-        for start in starts[:_RUN]
+        for start in starts[:_MAX_COMPARED]
         if _same(old[start : start + len(new)], new[: len(old) - start]).all()
     ]
 
 
 def _recurring_share(old: Array, length: int) -> float:
-    """Of the training runs of about this length. It estimates a new run's chance of a match."""
+    """The share of training runs of about this length that recur: a new run's chance to match."""
     keys = pd.factorize(old @ np.sqrt(2.0 + np.arange(old.shape[1])))[0]
     width = 1
-    while 2 * width <= min(length, len(old) // 4):
+    while 2 * width <= min(length, len(old) // _MIN_RUNS):
         keys, width = pd.factorize(keys[:-width] * len(old) + keys[width:])[0], 2 * width
     return float((np.bincount(keys)[keys] > 1).mean())

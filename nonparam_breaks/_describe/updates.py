@@ -13,7 +13,9 @@ from nonparam_breaks._input.sample import Sample
 from nonparam_breaks._input.time_index import as_times, decoded_index, row_labels
 from nonparam_breaks._types import Array
 
-_SLACK = 5  # Rows by which a break may move between two looks, beyond its intervals.
+# Rows by which a break may move between two fits, beyond its intervals, and still be the same one.
+# A judgement: fewer reports a break twice, and more hides a new one beside it.
+_MAX_SHIFT = 5
 
 
 class Extended(NamedTuple):
@@ -59,7 +61,7 @@ def unreported(breaks: dict[str, Array], reported: list[tuple[int, int]]) -> lis
     """The numbers of the breaks left once each reported interval has claimed its nearest one."""
     free = dict(enumerate(zip(breaks["ci_low"], breaks["ci_high"], strict=True)))
     for low, high in reported:
-        near = [k for k, (a, b) in free.items() if a - _SLACK <= high and low <= b + _SLACK]
+        near = [k for k, (a, b) in free.items() if a - _MAX_SHIFT <= high and low <= b + _MAX_SHIFT]
         if near:
             del free[min(near, key=lambda k: abs(sum(free[k]) - low - high))]
     return list(free)

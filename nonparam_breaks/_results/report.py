@@ -10,7 +10,8 @@ import pandas as pd
 
 from nonparam_breaks._describe.storage import FORMAT_VERSION, check_version
 
-_MIN_WIDTH = 78
+_MIN_WIDTH = 78  # Letters, to fit a terminal of 80. A wider table widens the report.
+_NAME_WIDTH = 20  # The longest name of a fact, "P-value, no break:", and two spaces.
 _TITLE_BEFORE_VERDICTS = "Breaks in the conditional mean and variance"
 
 
@@ -44,7 +45,8 @@ class Summary:
         if not self._facts:  # A paragraph alone.
             return "\n".join(wrapped(each, 0) for each in (self._verdict, *self._cautions))
         lines = [self._verdict, "=" * width]
-        lines += [wrapped(f"{name + ':':<20}{value}", 20) for name, value in self._facts.items()]
+        for name, value in self._facts.items():
+            lines.append(wrapped(f"{name}:".ljust(_NAME_WIDTH) + value, _NAME_WIDTH))
         for (title, _, sentences), table in zip(self._sections, tables, strict=True):
             lines += [f"-- {title} ".ljust(width, "-"), *table]
             lines += [wrapped(sentence, 4) for sentence in sentences]

@@ -33,8 +33,8 @@ _MAX_DOTS = 1500  # More would merge into a blot.
 _MIN_DOTS_IN_SEGMENT = 4  # So that a brief segment still shows a spread.
 _MIN_DAYS = 60  # For dots of whole days. Fewer dots would show too little.
 _BULK = (0.005, 0.995)  # The quantiles of each segment's dots that set the y axis.
-# The drift is a running mean over this fraction of the rows, and of at least this many dots. A
-# longer one is smoother, but misses turns.
+# The drift is a running mean whose window fits this many times into the rows, and holds at least
+# this many dots. A longer one is smoother, but misses turns.
 _DRIFT_WINDOWS, _MIN_DRIFT_DOTS = 25, 3
 _MAX_CANDIDATE_PVALUE = 0.5  # Weaker ones are clutter, except the best of a fit with no break.
 _MAX_CURVES = 6  # Averaged for the common curve. Each costs a pass over all the rows.
