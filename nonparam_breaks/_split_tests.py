@@ -36,7 +36,8 @@ from nonparam_breaks._results.warning import ReliabilityWarning
 from nonparam_breaks._smoothing.bandwidth import choose_smoothing
 from nonparam_breaks._smoothing.kernels import Smoothing
 
-_MIN_SIDE = int(MIN_EFFECTIVE_ROWS) + 2
+# Kernel weights are unequal, so a side needs a few more rows than its effective number.
+_MIN_SIDE_ROWS = int(MIN_EFFECTIVE_ROWS) + 2
 
 
 class BreakTestResult(NamedTuple):
@@ -89,7 +90,8 @@ def mean_break_test(
 ) -> BreakTestResult:
     """Test whether the conditional mean differs before and after a split.
 
-    The noise must be independent, with a finite variance.
+    It is the test of Roy, Podder and Deb (arXiv:2410.15713): the largest studentised difference of
+    the sides' kernel estimates. The noise must be independent, with a finite variance.
 
     Parameters
     ----------
@@ -131,8 +133,8 @@ def variance_break_test(
 ) -> BreakTestResult:
     """Test whether the conditional variance differs before and after a split.
 
-    The noise must be independent, with four moments. The parameters are those of
-    `mean_break_test`.
+    It compares the sides' mean absolute residuals in windows of x, as in Levene's test. The noise
+    must be independent, with four moments. The parameters are those of `mean_break_test`.
     """
     return _result(_sides(x, y, split, alpha, bandwidth, kernel).variance_test(), alpha)
 
@@ -148,7 +150,7 @@ def joint_break_test(
 ) -> JointTestResult:
     """Test whether the conditional mean or variance differs before and after a split.
 
-    The parameters are those of `mean_break_test`.
+    The two tests are joined by Holm's procedure. The parameters are those of `mean_break_test`.
     """
     sides = _sides(x, y, split, alpha, bandwidth, kernel)
     tests = [sides.mean_test(), sides.variance_test()]
@@ -216,12 +218,12 @@ def _prepare(
     check_parameters(alpha=alpha, bandwidth=bandwidth, kernel=kernel)
     sample = read_sample(_table(x, y), y, None, "raise")
     warn(sample.doubts, stacklevel=4)
-    row = (n := len(sample.y)) // 2
-    row = row if split is None else row_of(sample, split, "split")
-    if not _MIN_SIDE <= row <= n - _MIN_SIDE:
+    n = len(sample.y)
+    row = n // 2 if split is None else row_of(sample, split, "split")
+    if not _MIN_SIDE_ROWS <= row <= n - _MIN_SIDE_ROWS:
         raise ValueError(
-            f"split must leave at least {_MIN_SIDE} rows on each side; got split={split!r}, which "
-            f"is row {row} of {n}."
+            f"split must leave at least {_MIN_SIDE_ROWS} rows on each side; got split={split!r}, "
+            f"which is row {row} of {n}."
         )
     return sample, row, choose_smoothing(*sample.standardised(), bandwidth, kernel)
 

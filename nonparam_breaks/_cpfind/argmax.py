@@ -11,7 +11,10 @@ from nonparam_breaks._cpfind.estimates import coarse_grid, widened_for, windows
 from nonparam_breaks._smoothing.fit import NOISE_FLOOR
 from nonparam_breaks._types import Array, Moment
 
-_MIN_SIDE_ROWS = 3.0
+# Judgements, which keep a few rows from looking like a regime.
+_MIN_SIDE_ROWS = 3.0  # Effective rows of a window on each side of a split.
+_MIN_WINDOW_ROWS = 4 * _MIN_SIDE_ROWS
+_VARIANCE_FLOOR = 1e-3  # As a share of the pooled variance, for a side whose values are equal.
 
 
 def best_split(stretch: PooledResiduals, moment: Moment, min_length: int) -> int:
@@ -35,19 +38,25 @@ def studentised_differences(
     for column in stretch.columns:
         grid = coarse_grid(column, smoothing.bandwidth)
         for point, rows in zip(grid, windows(column, grid, smoothing.bandwidth), strict=True):
-            if len(rows) < 4 * _MIN_SIDE_ROWS:
+            if len(rows) < _MIN_WINDOW_ROWS:
                 continue
-            rows, y = np.sort(rows), stretch.y
+            rows = np.sort(rows)
             weight = smoothing.weight((column[rows] - point) / smoothing.bandwidth) + 1e-9
-            yield (rows[:-1] + 1 + rows[1:]) // 2, _differences(y[rows], weight, moment)
+            yield (rows[:-1] + 1 + rows[1:]) // 2, _differences(stretch.y[rows], weight, moment)
 
 
 def _differences(y: Array, weight: Array, moment: Moment) -> Array:
+    """At each split, the root of a normal likelihood-ratio statistic, with kernel weights.
+
+    For the variance it has the form of Bartlett's (1937).
+    """
+
     def sides(values: Array) -> Array:
         return np.array([values.cumsum()[:-1], values[::-1].cumsum()[-2::-1]])
 
     total = sides(weight)
-    rows, mean = total**2 / sides(weight**2), sides(weight * y) / total
+    rows = total**2 / sides(weight**2)
+    mean = sides(weight * y) / total
     variance = np.maximum(sides(weight * y * y) / total - mean**2, NOISE_FLOOR**2)
     pooled = (rows * variance).sum(axis=0) / rows.sum(axis=0)
     square = np.zeros(len(y) - 1)
@@ -56,7 +65,7 @@ def _differences(y: Array, weight: Array, moment: Moment) -> Array:
         ratio = np.square(mean[1] - mean[0]) / pooled * rows.prod(axis=0) / rows.sum(axis=0) ** 2
         square = rows.sum(axis=0) * np.log1p(ratio)
     if moment != "mean":
-        floor = 1e-3 * pooled  # A few equal values must not look like a regime.
+        floor = _VARIANCE_FLOOR * pooled
         ratio = np.log((pooled + floor) / (variance + floor))
         square = np.maximum(square, ((rows - 1) * ratio).sum(axis=0))
     return np.sqrt(square) * (rows.min(axis=0) >= _MIN_SIDE_ROWS)

@@ -12,14 +12,20 @@ from nonparam_breaks._smoothing.fit import cap_gross_outliers, fit_moments
 from nonparam_breaks._smoothing.kernels import Smoothing
 from nonparam_breaks._types import Array
 
-_POINTS = 40
+# The grid is at quantiles of x whose normal scores are evenly spaced.
+_GRID_POINTS = 40  # A judgement: more draw a smoother curve, but widen the simultaneous band.
+_GRID_REACH = 2.6  # The outermost score, which takes in the central 99% of x.
 
 
 def difference_band(
     x: Array, y: Array, split: int, column: int, moment: str, smoothing: Smoothing, alpha: float
 ) -> Band:
-    """The mean, or the variance, after the split less that before it."""
-    along, y = x[:, [column]], cap_gross_outliers(y)
+    """The mean, or the variance, after the split less that before it: the paper's bands.
+
+    The variance's standard error is √(Σ nu sigma⁴ / rows), summed over the two sides.
+    """
+    along = x[:, [column]]
+    y = cap_gross_outliers(y)
     grid = _fine_grid(along[:, 0])
     for side in np.split(along[:, 0], [split]):  # A widened kernel reaches where a side has no x.
         grid = grid[np.abs(grid - grid.clip(side.min(), side.max())) <= smoothing.bandwidth]
@@ -28,18 +34,18 @@ def difference_band(
     marked = np.column_stack([x, np.arange(len(y)) >= split])
     curves = fit_moments(marked, y, smoothing).curves
     marked[:, -1] = marked[:, -1].mean()
-    rest, sides = y - curves.centre(marked), []
+    rest = y - curves.centre(marked)
+    sides = []
     for rows in (slice(split), slice(split, None)):
         if moment == "mean":  # Its own curve comes out too, so that a steep one biases nothing.
             fit = fit_moments(along[rows], rest[rows], smoothing)
-            residual, start = rest[rows] - fit.centre, fit.curves.centre(grid[:, None])
+            residual = rest[rows] - fit.centre
+            own_curve = fit.curves.centre(grid[:, None])
         else:
-            residual, start = (
-                own_residuals(x[rows], rest[rows], smoothing, unbiased=True),
-                np.zeros(1),
-            )
+            residual = own_residuals(x[rows], rest[rows], smoothing, unbiased=True)
+            own_curve = np.zeros(1)
         found = estimate(along[rows, 0], residual, residual, grid, smoothing)
-        sides.append(found._replace(mean=start + found.mean))
+        sides.append(found._replace(mean=own_curve + found.mean))
     usable = (sides[0].rows > 0) & (sides[1].rows > 0)
     grid, left, right = grid[usable], sides[0].at(usable), sides[1].at(usable)
     if moment == "mean":
@@ -51,10 +57,8 @@ def difference_band(
 
 def variance_band(x: Array, y: Array, column: int, smoothing: Smoothing, alpha: float) -> Band:
     """One regime's variance. The band is set on the log scale, so it stays positive."""
-    along, residual = (
-        x[:, column],
-        own_residuals(x, cap_gross_outliers(y), smoothing, unbiased=True),
-    )
+    along = x[:, column]
+    residual = own_residuals(x, cap_gross_outliers(y), smoothing, unbiased=True)
     grid = _fine_grid(along)
     found = estimate(along, residual, residual, grid, widened_for(smoothing, len(y)))
     usable = found.variance > 0
@@ -65,12 +69,12 @@ def variance_band(x: Array, y: Array, column: int, smoothing: Smoothing, alpha: 
 
 
 def _fine_grid(x: Array) -> Array:
-    return np.unique(np.quantile(x, ndtr(np.linspace(-2.6, 2.6, _POINTS)), method="nearest"))
+    levels = ndtr(np.linspace(-_GRID_REACH, _GRID_REACH, _GRID_POINTS))
+    return np.unique(np.quantile(x, levels, method="nearest"))
 
 
 def _band(grid: Array, value: Array, error: Array, df: Array, alpha: float) -> Band:
     """Neighbouring points are correlated, so counting them all errs on the wide side."""
-    one, every = (
-        error * stdtrit(df, ndtr(critical_value(points, alpha))) for points in (1, len(grid))
-    )
-    return Band(grid, value, value - one, value + one, value - every, value + every)
+    pointwise = error * stdtrit(df, ndtr(critical_value(1, alpha)))
+    joint = error * stdtrit(df, ndtr(critical_value(len(grid), alpha)))
+    return Band(grid, value, value - pointwise, value + pointwise, value - joint, value + joint)

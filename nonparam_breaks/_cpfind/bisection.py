@@ -16,11 +16,14 @@ from nonparam_breaks._segment.records import Break, Detection, Tested
 from nonparam_breaks._segment.selection import weakest_nearby
 from nonparam_breaks._types import Array
 
-_MAX_VISITS = 4  # Two neighbours could otherwise nudge each other for ever.
+# Times that a split is examined again because a neighbour moved. Two could otherwise nudge each
+# other for ever. A judgement.
+_MAX_VISITS = 4
+_OFF_PEAK_HEIGHT = 0.99  # Just under 1, so that a break's own row is the only peak of its profile.
 
 
 @dataclass
-class _Link:
+class _Candidate:
     """A split under validation, or an end of the series."""
 
     position: int
@@ -29,13 +32,17 @@ class _Link:
 
 
 class Bisection:
-    """One search. Stretches of fewer than `fewest` rows are not tested."""
+    """One search. Stretches of fewer than `min_rows` rows are not tested."""
 
     def __init__(
-        self, method: CPFind, alpha: float, fewest: int, advance: Callable[[int], object]
+        self, method: CPFind, alpha: float, min_rows: int, advance: Callable[[int], object]
     ) -> None:
-        self.method, self.alpha, self.fewest, self.advance = method, alpha, fewest, advance
-        self.n, self.min_length = method.series.n, method.min_length
+        self.method = method
+        self.alpha = alpha
+        self.min_rows = min_rows
+        self.advance = advance
+        self.n = method.series.n
+        self.min_length = method.min_length
         self.tests: list[Tested] = []
 
     def run(self) -> Detection:
@@ -47,11 +54,11 @@ class Bisection:
         """The shape of the paper's locator around each break, up to -log10 of its p-value."""
         edges = [0, *(found.location.position for found in breaks), self.n]
         peaks = [(edges[k], edges[k + 2], found.evidence) for k, found in enumerate(breaks)]
-        profile = np.zeros(points := min(PROFILE_POINTS, self.n))
+        points = min(PROFILE_POINTS, self.n)
+        profile = np.zeros(points)
         middles = (np.arange(points) + 0.5) * self.n / points
-        whole = (
-            self.tests[0].evidence if self.tests[0].evidence.pvalue > self.alpha else NO_EVIDENCE
-        )
+        overall = self.tests[0].evidence
+        whole = overall if overall.pvalue > self.alpha else NO_EVIDENCE
         for k, (start, stop, evidence) in enumerate(peaks or [(0, self.n, whole)]):
             inside = (start <= middles) & (middles < stop)
             shape = np.zeros(points)
@@ -59,7 +66,7 @@ class Bisection:
             shape /= shape.max() + 1e-100
             if breaks:  # The likelihood may have moved it from the locator's own peak.
                 own = edges[k + 1] * points // self.n
-                shape = np.minimum(shape, shape[own]) * 0.99
+                shape = np.minimum(shape, shape[own]) * _OFF_PEAK_HEIGHT
                 shape[own] = 1
             profile = np.maximum(profile, -evidence.log_pvalue / math.log(10) * shape)
         return profile
@@ -70,11 +77,12 @@ class Bisection:
         pending = [(0, self.n)]
         while pending:
             start, stop = pending.pop()
-            if stop - start >= self.fewest:
+            if stop - start >= self.min_rows:
                 evidence = self.method.test(start, stop)
                 self.tests.append(Tested(start, stop, "search", evidence))
                 if evidence.pvalue <= self.alpha:
-                    splits.append(split := self.method.propose(start, stop))
+                    split = self.method.propose(start, stop)
+                    splits.append(split)
                     pending += [(split, stop), (start, split)]
                     continue
             self.advance(stop - start)
@@ -82,40 +90,46 @@ class Bisection:
 
     def _validate(self, splits: list[int]) -> list[Break]:
         """Relocate and retest each split, and drop the weakest until all are significant."""
-        chain = [_Link(position) for position in (0, *splits, self.n)]
+        candidates = [_Candidate(position) for position in (0, *splits, self.n)]
         while True:
-            chain = self._sweep(chain)
-            found = [link.verdict for link in chain[1:-1] if link.verdict is not None]
-            if len(found) < len(chain) - 2:
+            candidates = self._sweep(candidates)
+            found = [
+                candidate.verdict for candidate in candidates[1:-1] if candidate.verdict is not None
+            ]
+            if len(found) < len(candidates) - 2:
                 continue
             log_p = np.array([verdict.evidence.log_pvalue for verdict in found])
-            if not (weak := (np.exp(log_p) > self.alpha) & weakest_nearby(log_p)).any():
+            weak = (np.exp(log_p) > self.alpha) & weakest_nearby(log_p)
+            if not weak.any():
                 return found
             for i in 1 + np.flatnonzero(weak)[::-1]:
-                del chain[i]
-                chain[i - 1].verdict = chain[i].verdict = None
+                del candidates[i]
+                candidates[i - 1].verdict = candidates[i].verdict = None
 
-    def _sweep(self, chain: list[_Link]) -> list[_Link]:
+    def _sweep(self, candidates: list[_Candidate]) -> list[_Candidate]:
         """Examine, in order of time, each split that has no verdict."""
-        kept = [chain[0]]
-        for link, after in pairwise(chain[1:]):
-            if link.verdict is None:
-                link.verdict = self._examine(kept[-1].position, after.position)
-                if link.verdict is None:
+        kept = [candidates[0]]
+        for candidate, after in pairwise(candidates[1:]):
+            if candidate.verdict is None:
+                candidate.verdict = self._examine(kept[-1].position, after.position)
+                if candidate.verdict is None:
                     kept[-1].verdict = after.verdict = None
                     continue
-                moved = abs(link.verdict.location.position - link.position) > self.min_length // 2
-                link.position, link.visits = link.verdict.location.position, link.visits + 1
+                position = candidate.verdict.location.position
+                moved = abs(position - candidate.position) > self.min_length // 2
+                candidate.position = position
+                candidate.visits += 1
                 for neighbour in (kept[-1], after):
                     if moved and neighbour.visits < _MAX_VISITS:
                         neighbour.verdict = None
-            kept.append(link)
-        return [*kept, chain[-1]]
+            kept.append(candidate)
+        return [*kept, candidates[-1]]
 
     def _examine(self, start: int, stop: int) -> Break | None:
         """A split's final place and evidence; None if it only echoes a neighbouring break."""
         # The paper's argmax sees the rows of one window; the likelihood then brings in the rest.
-        method, split = self.method, self.method.propose(start, stop)
+        method = self.method
+        split = method.propose(start, stop)
         location = locate(method.series, start, split, stop, method.moment, (start, stop))
         first, last = start + self.min_length, stop - self.min_length
         if (location.high < first and start > 0) or (location.low > last and stop < self.n):

@@ -22,7 +22,14 @@ from nonparam_breaks._smoothing.fit import NOISE_FLOOR, fit_moments, without_bia
 from nonparam_breaks._smoothing.kernels import Smoothing
 from nonparam_breaks._types import Array
 
-_CAP = 6.0  # In mean absolute residuals: nearly five standard deviations.
+# These four are judgements.
+_RESIDUAL_CAP = 6.0  # In mean absolute residuals, which is 4.8 standard deviations of normal noise.
+_ROUGH_BLUR = 4  # The blur is so many times wider where the fit is rough. See `resolution`.
+_MAX_FITTED_SHARE = 0.9  # Of the rows' degrees of freedom, so that some are always left.
+_DF_PER_WINDOW = 0.8  # A side's own curve takes up about one of its rows in each window.
+
+_BLUR_MEAN_SIZE = 1 / 4  # The mean absolute value of noise that is uniform on ±1/2.
+_LOG_TINY_PVALUE = -30  # Below this, 1 - p loses p to rounding, so Bonferroni's bound is used.
 
 
 class SupTest(NamedTuple):
@@ -33,16 +40,17 @@ class SupTest(NamedTuple):
 
     @property
     def log_pvalue(self) -> float:
+        """1 - (1 - p)^points, for the two-sided p of one difference (Šidák, 1967)."""
         if not self.points:
             return 0.0
         log_one = math.log(2) + float(log_ndtr(-self.statistic))
-        if log_one < -30:
+        if log_one < _LOG_TINY_PVALUE:
             return log_one + math.log(self.points)
         return math.log(1 - (1 - math.exp(log_one)) ** self.points)
 
 
 def critical_value(points: int, alpha: float) -> float:
-    """Exact for independent normals. The paper's corrected B_m is its limit in `points`."""
+    """The c that solves (2 Φ(c) - 1)^points = 1 - alpha. The paper's corrected B_m is its limit."""
     return float(-ndtri(-math.expm1(math.log1p(-alpha) / max(points, 1)) / 2))
 
 
@@ -54,7 +62,8 @@ class PooledResiduals:
     """
 
     def __init__(self, x: Array, residual: Array, smoothing: Smoothing) -> None:
-        self.x, self.y, self.smoothing = x, residual, smoothing
+        self.x, self.y = x, residual
+        self.smoothing = smoothing
         self.columns = [column for column in x.T if np.ptp(column) > 0] or [np.zeros(len(x))]
 
     @classmethod
@@ -64,28 +73,32 @@ class PooledResiduals:
         if series.is_exact(start, stop):
             return cls(series.x[rows], np.zeros(stop - start), series.smoothing)
         fit = series.fit(start, stop)
-        blur = resolution(fit) * (4 if fit.rough else 1)
+        blur = resolution(fit) * (_ROUGH_BLUR if fit.rough else 1)
         residual = series.untied[rows] - fit.centre + blur * series.dither.unit[rows]
-        residual /= fit.spread + blur / 4
-        return cls(series.x[rows], residual.clip(-_CAP, _CAP), series.smoothing)
+        residual /= fit.spread + blur * _BLUR_MEAN_SIZE
+        return cls(series.x[rows], residual.clip(-_RESIDUAL_CAP, _RESIDUAL_CAP), series.smoothing)
 
 
 class Split:
     """A stretch cut in two, each side with residuals from its own curve."""
 
     def __init__(self, stretch: PooledResiduals, split: int) -> None:
-        self._stretch, self._parts = stretch, (slice(split), slice(split, None))
+        self._stretch = stretch
+        self._parts = slice(split), slice(split, None)
         self._smoothing = widened_for(stretch.smoothing, min(split, len(stretch.y) - split))
         self._residuals = [
             own_residuals(stretch.x[rows], stretch.y[rows], self._smoothing) for rows in self._parts
         ]
 
     def mean_test(self, equal_variance: bool = False) -> SupTest:
+        """The paper's test: the largest studentised difference of the means over the grid."""
         pairs = map(self._sides, self._stretch.columns)
         return _sup([_mean_scores(left, right, equal_variance) for left, right in pairs])
 
     def variance_test(self) -> SupTest:
-        residuals, split = np.concatenate(self._residuals), len(self._residuals[0])
+        """The same for the spread, by mean absolute residuals."""
+        residuals = np.concatenate(self._residuals)
+        split = len(self._residuals[0])
         columns = self._stretch.columns
         return _sup([_spread_scores(x, residuals, split, self._smoothing) for x in columns])
 
@@ -105,13 +118,13 @@ def own_residuals(x: Array, y: Array, smoothing: Smoothing, unbiased: bool = Fal
     A test keeps the smoothing bias in, since the means that it compares have that bias too.
     """
     fit = fit_moments(x, y, smoothing)
-    used = min(max(len(fit.smoothers) - 1, 0) / len(y), 0.9)
+    used = min(max(len(fit.smoothers) - 1, 0) / len(y), _MAX_FITTED_SHARE)
     residual = without_bias(x, y - fit.centre, fit.smoothers) if unbiased else y - fit.centre
     return residual / math.sqrt(1 - used)
 
 
 def mean_error(left: Estimates, right: Estimates, equal_variance: bool) -> tuple[Array, Array]:
-    """Standard error of the difference in mean, and its degrees of freedom (Welch's)."""
+    """Standard error of the difference in mean, and its degrees of freedom (Welch, 1947)."""
     if equal_variance:
         rows = left.rows + right.rows
         noise = (left.rows * left.noise + right.rows * right.noise) / rows + NOISE_FLOOR**2
@@ -129,35 +142,40 @@ def _mean_scores(left: Estimates, right: Estimates, equal_variance: bool) -> Arr
 def _spread_scores(x: Array, residuals: Array, split: int, smoothing: Smoothing) -> Array:
     """Compare mean absolute residuals in each window, and then in all the windows together.
 
-    Absolute values are far closer to normal than squares, as in Levene's test. The pooled spread is
-    out already, so the plain kernel has no bias to correct, and its windows do not overlap.
+    Absolute values are far closer to normal than squares (Levene, 1960). The pooled spread is out
+    already, so the plain kernel has no bias to correct, and its windows do not overlap. They are
+    joined by Stouffer's weighted sum of scores.
     """
-    grid, scores, weights = coarse_grid(x, smoothing.bandwidth), [], []
+    grid = coarse_grid(x, smoothing.bandwidth)
+    scores, weights = [], []
     for point, rows in zip(grid, windows(x, grid, smoothing.bandwidth), strict=True):
         weight = smoothing.weight((x[rows] - point) / smoothing.bandwidth)
         sides = np.array([weight * (rows < split), weight * (rows >= split)])
-        totals, size = sides.sum(axis=1), np.abs(residuals[rows])
+        totals = sides.sum(axis=1)
         counts = totals**2 / (np.square(sides).sum(axis=1) + 1e-300)
         if counts.min() < MIN_EFFECTIVE_ROWS / 2:
             continue
-        # A side's own curve takes up about one of its rows in each window.
-        size = size * np.sqrt(counts / (counts - 0.8))[(rows >= split).astype(np.intp)]
+        inflation = np.sqrt(counts / (counts - _DF_PER_WINDOW))
+        size = np.abs(residuals[rows]) * inflation[(rows >= split).astype(np.intp)]
+        means = sides @ size / totals
         # With skewed noise, an error in a side's curve moves its mean absolute residual too.
-        means, signs = sides @ size / totals, np.sign(residuals[rows])
+        signs = np.sign(residuals[rows])
         influence = size * (1 - signs * signs.mean())
         variance = np.average(np.square(influence - influence.mean()), weights=weight**2)
         if variance > NOISE_FLOOR**2:
             information = 1 / (1 / counts).sum()
-            scores.append(
-                (means[1] - means[0]) * np.sqrt(information * (1 - 1 / counts.sum()) / variance)
-            )
+            precision = information * (1 - 1 / counts.sum()) / variance
+            scores.append((means[1] - means[0]) * np.sqrt(precision))
             weights.append(np.sqrt(information))
     together = [np.dot(scores, weights) / np.linalg.norm(weights)] if len(scores) > 1 else []
     return np.abs([*scores, *together])
 
 
 def _as_normal(t: Array, df: Array) -> Array:
-    """The size of a standard normal with the same tail probability as Student's t."""
+    """The size of a standard normal with the same tail probability as Student's t.
+
+    Where that underflows, it is the approximation of Wallace (1959).
+    """
     tail = stdtr(df, -np.abs(t))
     far_out = np.sqrt(df * np.log1p(t * t / df))
     return np.where(tail > 1e-300, -ndtri_exp(np.log(np.maximum(tail, 1e-300))), far_out)

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from nonparam_breaks._cpfind.bisection import Bisection
-from nonparam_breaks._cpfind.joining import either
+from nonparam_breaks._cpfind.joining import join_searches
 from nonparam_breaks._cpfind.method import CPFind
 from nonparam_breaks._cpfind.series import KernelSeries
 from nonparam_breaks._prepare.atoms import active_rows, uncertain_rows
@@ -18,14 +18,13 @@ from nonparam_breaks._segment.scan import MEAN_BREAK_LEVEL, Scan
 from nonparam_breaks._segment.selection import spaced
 from nonparam_breaks._types import Array
 
-_MIN_ACTIVE_ROWS = 20
+_MIN_SUBSET_ROWS = 20  # Fewer are not worth a search of their own. A judgement.
 
 
 def cpfind(series: KernelSeries, clock: Clock, settings: Settings, advance: Advance) -> Detection:
     """`advance` is a progress callback, called with the number of rows finished."""
-    if (rows := uncertain_rows(series.x, series.y)) is not None and (
-        found := _among(rows, _with_active_rows, series, clock, settings)
-    ):
+    rows = uncertain_rows(series.x, series.y)
+    if found := _search_subset(rows, _with_active_rows, series, clock, settings):
         advance(series.n)
         return found
     return _with_active_rows(series, clock, settings, advance)
@@ -34,27 +33,27 @@ def cpfind(series: KernelSeries, clock: Clock, settings: Settings, advance: Adva
 def _with_active_rows(
     series: KernelSeries, clock: Clock, settings: Settings, advance: Advance
 ) -> Detection:
+    """Where most rows hold one value, the others are also searched alone, at half of alpha."""
     half = settings._replace(alpha=settings.alpha / 2)
-    if (rows := active_rows(series.y)) is not None and (
-        found := _among(rows, _given_lags, series, clock, half)
-    ):
-        return either(_given_lags(series, clock, half, advance), found, settings.min_length)
+    if found := _search_subset(active_rows(series.y), _given_lags, series, clock, half):
+        return join_searches(_given_lags(series, clock, half, advance), found, settings.min_length)
     return _given_lags(series, clock, settings, advance)
 
 
-def _among(
-    rows: Array,
+def _search_subset(
+    rows: Array | None,
     search: Callable[[KernelSeries, Clock, Settings, Advance], Detection],
     series: KernelSeries,
     clock: Clock,
     settings: Settings,
 ) -> Detection | None:
     """The search of some rows alone, if there are enough."""
+    if rows is None:
+        return None
     gap = settings.min_length
-    fewer = settings._replace(
-        min_length=max(gap * len(rows) // series.n, min(gap, settings.fewest_rows // 2))
-    )
-    if len(rows) < max(fewer.rows_needed, _MIN_ACTIVE_ROWS):
+    min_length = max(gap * len(rows) // series.n, min(gap, settings.fewest_rows // 2))
+    fewer = settings._replace(min_length=min_length)
+    if len(rows) < max(fewer.rows_needed, _MIN_SUBSET_ROWS):
         return None
     part = KernelSeries(np.asfortranarray(series.x[rows]), series.y[rows], series.smoothing)
     return on_all_rows(search(part, clock.at(rows), fewer, silent), rows, series.n, gap)
@@ -68,24 +67,23 @@ def _given_lags(
     # The paper conditions a lone series on its past. After a large jump in level, the past
     # before and after does not overlap; without it the noise is dependent, and needs the scan.
     y = series.y
-    half, rows = settings._replace(alpha=settings.alpha / 2), np.arange(max(settings.lags), len(y))
+    half = settings._replace(alpha=settings.alpha / 2)
+    rows = np.arange(max(settings.lags), len(y))
     if len(rows) < settings.rows_needed:
         return Scan(series.x, y, clock, settings).detect(advance)
-    past = KernelSeries(
-        np.array([y[rows - lag] for lag in settings.lags]).T, y[rows], series.smoothing
-    )
+    lagged = np.array([y[rows - lag] for lag in settings.lags]).T
+    past = KernelSeries(lagged, y[rows], series.smoothing)
     given_past = on_all_rows(_bisected(past, half, silent), rows, len(y), half.min_length)
     in_level = Scan(series.x, y, clock, half._replace(lags=())).detect(advance)
     in_level = in_level._replace(breaks=spaced(in_level.breaks, len(y), half.min_length))
-    return either(given_past, in_level, half.min_length)
+    return join_searches(given_past, in_level, half.min_length)
 
 
 def _bisected(series: KernelSeries, settings: Settings, advance: Advance) -> Detection:
     """For the variance alone, first subtract breaks in the centre, which look like spread."""
     if settings.moment == "variance":
-        in_mean = _bisected(
-            series, settings._replace(moment="mean", alpha=MEAN_BREAK_LEVEL), silent
-        )
+        for_mean = settings._replace(moment="mean", alpha=MEAN_BREAK_LEVEL)
+        in_mean = _bisected(series, for_mean, silent)
         if breaks := [each.location.position for each in in_mean.breaks]:
             series = series.less(series.untied - series.residual(breaks))
     method = CPFind(series, settings.moment, settings.min_length)

@@ -10,10 +10,12 @@ import numpy as np
 from nonparam_breaks._smoothing.kernels import JACKKNIFE_REACH, Smoothing
 from nonparam_breaks._types import Array
 
-MIN_EFFECTIVE_ROWS = 8.0
-_ROWS_PER_BANDWIDTH = 40.0
-# A few rows understate the fourth moment, so it is drawn towards that of t(10) noise.
-_PRIOR_ROWS, _PRIOR_NU = 20.0, 3.0
+# Both are judgements, which trade the reach of the estimates against their normal approximation.
+MIN_EFFECTIVE_ROWS = 8.0  # A grid point with fewer is left out.
+_MIN_ROWS_TIMES_BANDWIDTH = 40.0  # The least n b: a narrower bandwidth is widened.
+# A few rows understate nu, the variance of the squared standardised noise, so it is shrunk.
+_PRIOR_NU = 3.0  # That of t(10) noise: its kurtosis of 4, less 1.
+_PRIOR_ROWS = 20.0  # The weight of that value. A judgement.
 
 
 class Estimates(NamedTuple):
@@ -34,7 +36,7 @@ class Estimates(NamedTuple):
 
 def widened_for(smoothing: Smoothing, rows: int) -> Smoothing:
     """At least wide enough for the central window of `rows` rows to be usable."""
-    return Smoothing(max(smoothing.bandwidth, _ROWS_PER_BANDWIDTH / rows), smoothing.kernel)
+    return Smoothing(max(smoothing.bandwidth, _MIN_ROWS_TIMES_BANDWIDTH / rows), smoothing.kernel)
 
 
 def coarse_grid(x: Array, bandwidth: float) -> Array:
@@ -57,7 +59,10 @@ def windows(x: Array, grid: Array, reach: float) -> Iterator[Array]:
 
 
 def estimate(x: Array, y: Array, residual: Array, grid: Array, smoothing: Smoothing) -> Estimates:
-    """Smooth `y` for the mean, and the squares of `residual` for the variance."""
+    """Smooth `y` for the mean, and the squares of `residual` for the variance.
+
+    The kernel is the paper's jackknife, K*(u) = 2 K(u) - K(u / √2) / √2 (Wu and Zhao, 2007).
+    """
     table = np.zeros((len(Estimates._fields), len(grid)))
     for k, rows in enumerate(windows(x, grid, JACKKNIFE_REACH * smoothing.bandwidth)):
         weight = smoothing.jackknife_weight((x[rows] - grid[k]) / smoothing.bandwidth)
@@ -65,15 +70,11 @@ def estimate(x: Array, y: Array, residual: Array, grid: Array, smoothing: Smooth
         if total <= 0 or (count := total**2 / squared_weights.sum()) < MIN_EFFECTIVE_ROWS:
             continue
         squares = np.square(residual[rows]) * (count / (count - 1))
-        variance, noise = (
-            (weight * squares).sum() / total,
-            np.average(squares, weights=squared_weights),
-        )
-        nu = (
-            np.average(np.square(squares / variance - 1), weights=squared_weights)
-            if variance > 0
-            else 0
-        )
+        variance = (weight * squares).sum() / total
+        noise = np.average(squares, weights=squared_weights)
+        nu = 0.0
+        if variance > 0:
+            nu = np.average(np.square(squares / variance - 1), weights=squared_weights)
         nu = (count * nu + _PRIOR_ROWS * _PRIOR_NU) / (count + _PRIOR_ROWS)
         table[:, k] = count, (weight * y[rows]).sum() / total, noise, variance, nu
     return Estimates(*table)

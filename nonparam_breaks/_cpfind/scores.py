@@ -11,10 +11,27 @@ from nonparam_breaks._smoothing.fit import NOISE_FLOOR, Fit
 from nonparam_breaks._smoothing.ranks import normal_scores, quantile, quantile_cells
 from nonparam_breaks._types import Array
 
-CELLS = 16
-_MIN_GROUP_ROWS = 40
+CELLS = 16  # Quantile cells along each axis: a power of 2, so that they merge evenly. A judgement.
+_UNTIED_SHARE = 0.999  # With more distinct values than this, the few ties do no harm. A judgement.
+
+# Groups within which residuals are ranked. More remove more of the fit's error, but leave fewer
+# rows to rank. These are judgements.
+_MIN_GROUP_ROWS = 40  # Half as many where the fit is rough.
+_ROOT_ROWS_PER_GROUP = 3.5  # n rows have at most √n over this many groups,
+_ROUGH_GROUPS_PER_ROOT_ROW = 2  # or √n times this many where the fit is rough.
+
+_TAIL_DIVISORS = np.array([40, 10, 4])  # n over these ranks the 2.5%, 10% and 25% points.
+# Each of these two is a judgement, set against the values named.
 _HEAVY_TAILS = 3.6  # The 95% range over the interquartile one: 2.9 if normal, 4.2 for t(3).
 _STRONG_SKEW = 0.4  # Kelly's measure; 0.46 for exponential noise.
+
+# The error of a fit to noiseless rows. Judgements: larger values hide small real changes, and
+# smaller ones let that error pass for a change.
+_MIN_BLUR = 100 * NOISE_FLOOR
+_BLUR_PER_BEND = 2  # A bend is a knot's distance from the line through its neighbours.
+_EXACT_SHARE = 0.95  # y is an exact function of x if this share of the errors is within
+_USUAL_ERROR = 2  # so many blurs, and if all are within
+_LARGEST_ERROR = 10  # so many times the largest blur.
 
 
 class ComparisonScores(NamedTuple):
@@ -44,7 +61,7 @@ def make_dither(y: Array) -> Dither:
     seed = zlib.crc32(np.packbits([y > quantile(y, 0.5), y < quantile(y, 0.5)]).tobytes())
     unit = np.random.default_rng(seed).random(len(y)) - 0.5
     ordered, ties = np.sort(y), np.zeros(len(y))
-    if 0 < np.count_nonzero(ordered[1:] > ordered[:-1]) < 0.999 * len(y) - 1:  # A few do no harm.
+    if 0 < np.count_nonzero(ordered[1:] > ordered[:-1]) < _UNTIED_SHARE * len(y) - 1:
         values, counts = np.unique(ordered, return_counts=True)
         gaps = np.diff(values)
         width = np.minimum(np.append(gaps, np.inf), np.append(np.inf, gaps)) * (counts > 1)
@@ -53,7 +70,7 @@ def make_dither(y: Array) -> Dither:
 
 
 def rank_scores(x: Array, residual: Array, fit: Fit) -> ComparisonScores:
-    """Rank the standardised residuals among rows with a similar x.
+    """Normal scores of the standardised residuals, ranked among rows with a similar x.
 
     Whatever the fit missed, or the shape of the noise owes to x, is nearly the
     same within a group, so it cannot pass for a break when x drifts.
@@ -68,9 +85,9 @@ def rank_groups(x: Array, fit: Fit) -> Array | None:
     if not fit.smoothers:
         return None
     n = len(x)
-    count = max(1, min(n // _MIN_GROUP_ROWS, int(n**0.5 / 3.5)))
+    count = max(1, min(n // _MIN_GROUP_ROWS, int(n**0.5 / _ROOT_ROWS_PER_GROUP)))
     if fit.rough:
-        count = max(count, min(2 * n // _MIN_GROUP_ROWS, int(2 * n**0.5)))
+        count = max(count, min(2 * n // _MIN_GROUP_ROWS, int(_ROUGH_GROUPS_PER_ROOT_ROW * n**0.5)))
     if len(fit.smoothers) > 1:
         return quantile_cells(fit.centre, count)
     ((j, smoother),) = fit.smoothers.items()
@@ -84,13 +101,14 @@ def cells_of(x: Array, fit: Fit) -> list[Array]:
 
 
 def _has_heavy_tails(values: Array) -> bool:
-    """Whether both tails are long."""
-    ordered, ranks = np.sort(values), len(values) // np.array([40, 10, 4])
+    """Whether both tails are long, by ratios of quantile ranges. Strong skew does not count."""
+    ordered = np.sort(values)
+    ranks = len(values) // _TAIL_DIVISORS
     lows, middle, highs = ordered[ranks], ordered[len(values) // 2], ordered[-1 - ranks]
-    lopsided, ranges = highs[1] + lows[1] - 2 * middle, highs - lows
-    if abs(lopsided) > _STRONG_SKEW * ranges[1]:
+    range_95, range_80, interquartile = highs - lows
+    if abs(highs[1] + lows[1] - 2 * middle) > _STRONG_SKEW * range_80:
         return False
-    return bool(ranges[0] > _HEAVY_TAILS * ranges[2])
+    return bool(range_95 > _HEAVY_TAILS * interquartile)
 
 
 def resolution(fit: Fit) -> Array | float:
@@ -99,7 +117,7 @@ def resolution(fit: Fit) -> Array | float:
     Residuals are blurred by this much. That is negligible beside any real noise,
     but keeps smoothing error from being ranked when there is none.
     """
-    blur: Array | float = 100 * NOISE_FLOOR
+    blur: Array | float = _MIN_BLUR
     for term in fit.curves.terms:
         if len(term.columns) == 1 and len(term.values) > 2:
             knots, values = term.knots[0], term.values
@@ -107,10 +125,11 @@ def resolution(fit: Fit) -> Array | float:
             bend = np.abs(values[1:-1] - values[:-2] - share * (values[2:] - values[:-2]))
             bend = np.concatenate([bend[:1], bend, bend[-1:]])
             smoother = fit.smoothers[term.columns[0]]
-            blur = blur + 2 * smoother.at_rows(bend * ~smoother.is_discrete())
+            blur = blur + _BLUR_PER_BEND * smoother.at_rows(bend * ~smoother.is_discrete())
     return blur
 
 
 def within_resolution(error: Array, blur: Array | float) -> bool:
     """Nearly everywhere, and roughly so at the extremes of x, where a fit is least exact."""
-    return bool((error <= 2 * blur).mean() >= 0.95 and error.max() <= 10 * np.max(blur))
+    mostly_small = (error <= _USUAL_ERROR * blur).mean() >= _EXACT_SHARE
+    return bool(mostly_small and error.max() <= _LARGEST_ERROR * np.max(blur))

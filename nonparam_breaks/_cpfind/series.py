@@ -20,7 +20,8 @@ from nonparam_breaks._smoothing.fit import Fit, fit_amid_wander, fit_robust
 from nonparam_breaks._smoothing.kernels import Smoothing
 from nonparam_breaks._types import Array
 
-_NEARLY = 0.02
+# Both are judgements. The first trades exactness for fewer fits, and the second memory for time.
+_REUSE_TOLERANCE = 0.02  # The share of its rows by which a stretch may differ from a fitted one.
 _CACHED_SERIES = 6  # Scores are kept for this many times the rows of the series.
 
 
@@ -28,7 +29,8 @@ class KernelSeries:
     """A standardised series, with ties in y broken. Recent scores are remembered."""
 
     def __init__(self, x: Array, y: Array, smoothing: Smoothing) -> None:
-        self.x, self.y, self.smoothing, self.n = x, y, smoothing, len(y)
+        self.x, self.y, self.n = x, y, len(y)
+        self.smoothing = smoothing
         self.dither = make_dither(y)
         self.untied = y + self.dither.ties
         self._cache: dict[tuple[int, int], tuple[ComparisonScores, bool]] = {}
@@ -46,7 +48,7 @@ class KernelSeries:
     def curves(self, start: int, stop: int, edge: int) -> KernelCurves:
         """Curves for the stretch: those of nearly the same rows, ending at `edge`, will do."""
         for first, last, curves in self._curves_at[edge]:
-            if abs(first - start) + abs(last - stop) <= _NEARLY * (stop - start):
+            if abs(first - start) + abs(last - stop) <= _REUSE_TOLERANCE * (stop - start):
                 return curves
         return self.fit(start, stop).curves
 
@@ -70,8 +72,10 @@ class KernelSeries:
 
     def _scored(self, start: int, stop: int) -> tuple[ComparisonScores, bool]:
         if (start, stop) not in self._cache:
-            rows, fit = slice(start, stop), self.fit(start, stop)
-            residual, blur = self.untied[rows] - fit.centre, resolution(fit)
+            rows = slice(start, stop)
+            fit = self.fit(start, stop)
+            residual = self.untied[rows] - fit.centre
+            blur = resolution(fit)
             exact = bool(np.ptp(self.y[rows]) == 0 or within_resolution(np.abs(residual), blur))
             scores = rank_scores(self.x[rows], residual + blur * self.dither.unit[rows], fit)
             while self._cached_rows > _CACHED_SERIES * self.n:

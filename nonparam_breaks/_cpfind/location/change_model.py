@@ -15,26 +15,43 @@ from nonparam_breaks._cpfind.location.likelihood import Side
 from nonparam_breaks._cpfind.scores import CELLS, ComparisonScores
 from nonparam_breaks._types import Array
 
+# The basis over the cells: a constant, a line in the normal scores of x, then cosines.
 _DEGREE = np.arange(CELLS)
 _CENTRES = (_DEGREE + 0.5) / CELLS
 _BASIS = np.cos(np.pi * np.outer(_CENTRES, _DEGREE))
 _BASIS[:, 1] = ndtri(_CENTRES)
+
+# The priors are judgements. Each spreads one of the sizes over the basis, in one of these shapes.
 _SHAPES = np.array(
-    [_DEGREE == 0, _DEGREE == 1, _DEGREE < 2, _DEGREE < 3, _DEGREE < 5, 0.7**_DEGREE, _DEGREE >= 0]
+    [
+        _DEGREE == 0,  # A constant.
+        _DEGREE == 1,  # A tilt.
+        _DEGREE < 2,  # Any line.
+        _DEGREE < 3,  # One bend.
+        _DEGREE < 5,  # A few bends.
+        0.7**_DEGREE,  # Any shape, but a smooth one is likelier.
+        _DEGREE >= 0,  # Any shape.
+    ]
 )
-_SIZES = 10.0 * 4.0 ** np.arange(12)  # Expected chi-square of the change.
+_SIZES = 10.0 * 4.0 ** np.arange(12)  # Expected chi-square of the change: from faint to vast.
+# The first prior is "no change". The others together are as likely as it is.
 _PRIOR_VARIANCE = np.concatenate(
     [[0.0 * _DEGREE], *(size * _SHAPES / _SHAPES.sum(axis=1, keepdims=True) for size in _SIZES)]
 )
-_LOG_PRIOR = np.append(0.0, np.full(len(_PRIOR_VARIANCE) - 1, -np.log(12 * len(_SHAPES))))
+_CHANGE_PRIORS = len(_SIZES) * len(_SHAPES)
+_LOG_PRIOR = np.append(0.0, np.full(_CHANGE_PRIORS, -np.log(_CHANGE_PRIORS)))
 _SHRINKAGE = _PRIOR_VARIANCE / (1 + _PRIOR_VARIANCE)
-_OCCAM = 0.5 * np.log1p(_PRIOR_VARIANCE).cumsum(axis=1)
-# A change confined to one end of x: the cells below, or above, each threshold.
+_HALF_LOG_DETERMINANT = 0.5 * np.log1p(_PRIOR_VARIANCE).cumsum(axis=1)
+# A change confined to one end of x: the cells below, or above, each threshold. Together these are
+# half as likely as no change.
 _STEPS = np.concatenate([np.tri(CELLS)[: CELLS // 2], np.tri(CELLS)[: CELLS // 2, ::-1]])
-_STEP_LOG_PRIOR = -np.log(24 * len(_STEPS)) - 0.5 * np.log1p(_SIZES)[:, None]
+_STEP_LOG_PRIOR = -np.log(2 * len(_SIZES) * len(_STEPS)) - 0.5 * np.log1p(_SIZES)[:, None]
 _STEP_SHRINKAGE = (_SIZES / (1 + _SIZES))[:, None]
-_MAX_AXES = 3
-_POOLING_ROWS = 30  # How strongly a cell's variance is drawn to that of all cells.
+
+# Judgements, which trade the detail of the model against its noise.
+_MAX_AXES = 3  # Along which the mean may change.
+_POOLING_ROWS = 30  # The weight of the variance of all cells in that of each one.
+_MIN_LOG_WEIGHT = -50  # Smaller weights are nothing beside 1, and would only underflow.
 
 
 def fit_sides(scores: ComparisonScores, split: int) -> tuple[Side, Side]:
@@ -65,7 +82,8 @@ def fit_sides(scores: ComparisonScores, split: int) -> tuple[Side, Side]:
 def _mean_change(sums: Array) -> tuple[float, Array]:
     """The evidence for a change of mean, and each side's mean by cell."""
     counts, totals, squares = sums
-    means, rows = totals / np.maximum(counts, 1), np.maximum(counts[0] + counts[1], 1)
+    means = totals / np.maximum(counts, 1)
+    rows = np.maximum(counts[0] + counts[1], 1)
     variance = (squares - totals * means).sum() / max(rows.sum() - np.count_nonzero(counts), 1)
     evidence, change = _shrink(means[1] - means[0], counts[0] * counts[1] / (rows * variance))
     left = (totals[0] + totals[1] - counts[1] * change) / rows
@@ -75,35 +93,41 @@ def _mean_change(sums: Array) -> tuple[float, Array]:
 def _scale_change(sums: Array, dispersion: float) -> tuple[float, Array]:
     """The evidence for a change of variance, and each side's scale by cell."""
     counts, _, squares = sums
-    rows, overall = counts[0] + counts[1], squares.sum() / counts.sum()
+    rows = counts[0] + counts[1]
+    overall = squares.sum() / counts.sum()
     pooled = (squares[0] + squares[1] + _POOLING_ROWS * overall) / (rows + _POOLING_ROWS)
     side = (squares.sum(axis=1, keepdims=True) + overall) / (counts.sum(axis=1, keepdims=True) + 1)
     logs = np.log((squares + side) / (counts + 1))
-    evidence, change = _shrink(
-        logs[1] - logs[0], counts[0] * counts[1] / (dispersion * rows + 1e-9)
-    )
+    precision = counts[0] * counts[1] / (dispersion * rows + 1e-9)
+    evidence, change = _shrink(logs[1] - logs[0], precision)
     ratio = np.exp(change)
     left = pooled * (rows + 2) / (counts[0] + 1 + (counts[1] + 1) * ratio)
     return evidence, np.sqrt([left, left * ratio])
 
 
 def _shrink(difference: Array, precision: Array) -> tuple[float, Array]:
-    """Log Bayes factor for a change, and its posterior mean; zero where a side is empty."""
+    """Log Bayes factor for a change, and its posterior mean; zero where a side is empty.
+
+    It is Bayesian model averaging over normal priors, for normal differences of known precision.
+    """
     (cells,) = precision.nonzero()
-    change, count = np.zeros(CELLS), len(cells)
+    count = len(cells)
+    change = np.zeros(CELLS)
     if not count:
         return 0.0, change
     root = np.sqrt(precision[cells])
     basis = np.linalg.qr(_BASIS[cells, :count] * root[:, None])[0]
     coefficients = (difference[cells] * root) @ basis
     shrinkage = _SHRINKAGE[:, :count]
-    evidence = _LOG_PRIOR + shrinkage @ (0.5 * coefficients**2) - _OCCAM[:, count - 1]
+    evidence = _LOG_PRIOR + shrinkage @ (0.5 * coefficients**2)
+    evidence -= _HALF_LOG_DETERMINANT[:, count - 1]
     step_precision = _STEPS @ precision + 1e-12
     heights = _STEPS @ (difference * precision) / step_precision
     step_evidence = _STEP_LOG_PRIOR + _STEP_SHRINKAGE * (0.5 * heights**2 * step_precision)
 
     top = max(evidence.max(), step_evidence.max())
-    weights, step_weights = (np.exp(np.maximum(e - top, -50)) for e in (evidence, step_evidence))
+    weights = np.exp(np.maximum(evidence - top, _MIN_LOG_WEIGHT))
+    step_weights = np.exp(np.maximum(step_evidence - top, _MIN_LOG_WEIGHT))
     change[cells] = basis @ (weights @ shrinkage * coefficients) / root
     change[cells] += ((step_weights * _STEP_SHRINKAGE).sum(axis=0) * heights) @ _STEPS[:, cells]
     total = weights.sum() + step_weights.sum()

@@ -10,7 +10,9 @@ import numpy as np
 from nonparam_breaks._segment.evidence import quantiles
 from nonparam_breaks._types import Array
 
-_MAX_ROW_EVIDENCE = 8.0
+# Judgements, which keep one wild row from placing a break.
+_MAX_ROW_EVIDENCE = 8.0  # A log likelihood ratio: that of a normal residual of 4 against one of 0.
+_STUDENT_DF = 4
 
 
 class Side(NamedTuple):
@@ -30,16 +32,19 @@ class Placement(NamedTuple):
 
 
 def normal_loss(residual: Array) -> Array:
+    """The negative log density, less a constant."""
     return 0.5 * residual * residual
 
 
 def student_loss(residual: Array) -> Array:
-    return 2.5 * np.log1p(residual * residual / 4)
+    """The same for Student's t."""
+    return (_STUDENT_DF + 1) / 2 * np.log1p(residual * residual / _STUDENT_DF)
 
 
 def place(
     left: Side, right: Side, loss: Callable[[Array], Array], within: tuple[int, int]
 ) -> Placement:
+    """Quantiles of the likelihood of the split, which is the running sum of the rows' ratios."""
     favours_left = np.log(right.scale / left.scale) - loss(left.residual) + loss(right.residual)
     running = favours_left.clip(-_MAX_ROW_EVIDENCE, _MAX_ROW_EVIDENCE).cumsum()
     first, last = np.clip(within, 1, len(running) - 1)
