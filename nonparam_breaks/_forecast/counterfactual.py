@@ -15,10 +15,13 @@ from nonparam_breaks._prepare.fitted_rows import FittedRows
 from nonparam_breaks._types import Array, Dependence
 from nonparam_breaks._weigh.robust import FLOOR
 
-_STEPS = 512  # From the baseline's end to the last row. A step may be several rows.
-_FEWEST_PAST = 16  # Steps in the baseline. Where it is short, the later steps are more.
+# Judgements, which trade the detail in time against the cost. A step may be several rows.
+_MAX_STEPS = 512  # From the baseline's end to the last row.
+_MIN_PAST_STEPS = 16  # In the baseline. Where that is short, the later steps exceed their limit.
 _CHECKPOINTS = 24  # At which the running total has an interval.
-_MOST_FREEDOM = 30  # Real noise has heavier tails, and a less steady variance, than normal noise.
+# Limits on Student's degrees of freedom. Both are judgements.
+_MIN_DF = 2  # With fewer, the interval is too wide to say anything.
+_MAX_DF = 30  # Real noise has heavier tails, and a less steady variance, than normal noise.
 
 
 class Total(NamedTuple):
@@ -32,17 +35,20 @@ class Total(NamedTuple):
     @property
     def pvalue(self) -> float:
         """Two-sided, for a sum of zero."""
-        return min(2 * self._below(0, 1), 2 * self._below(0, -1), 1.0)
+        return min(2 * self._tail(0, 1), 2 * self._tail(0, -1), 1.0)
 
     def interval(self, alpha: float) -> tuple[float, float]:
+        """Equal-tailed, by Brent's method on the mixture's distribution function."""
+
         def end(sign: int) -> float:
             reach = self.scales.max() / alpha + np.ptp(self.centres)
             ends = self.centres.min() - 2 * reach, self.centres.max() + 2 * reach
-            return brentq(lambda v: self._below(v, sign) - alpha / 2, *ends, xtol=1e-12 * reach)
+            return brentq(lambda v: self._tail(v, sign) - alpha / 2, *ends, xtol=1e-12 * reach)
 
         return end(1), end(-1)
 
-    def _below(self, value: float, sign: int) -> float:
+    def _tail(self, value: float, sign: int) -> float:
+        """The probability below the value or, with a `sign` of -1, above it."""
         z = sign * (value - self.centres) / self.scales
         return float(self.probabilities @ stdtr(self.freedom, z))
 
@@ -59,30 +65,38 @@ class Counterfactual(NamedTuple):
 def counterfactual(
     fitted: FittedRows, baseline: Array, later: Array, ahead: Array, dependence: Dependence
 ) -> Counterfactual:
-    """In units of y. Each later row is so many rows `ahead` of the baseline's last, less one."""
+    """The best linear unbiased prediction (Goldberger, 1962), averaged over the likely noises.
+
+    It is in units of y. Each later row is so many rows `ahead` of the baseline's last, less one.
+    """
     curve = MeanCurve(fitted, baseline, dependence)
-    block = min(int(ahead[-1]) // _STEPS + 1, max(len(baseline) // _FEWEST_PAST, 1))
-    steps, count = ahead // block, min(len(baseline) // block, REFITTED_ROWS)
-    errors, design = curve.past(baseline[-count * block :], block)
+    block = min(int(ahead[-1]) // _MAX_STEPS + 1, max(len(baseline) // _MIN_PAST_STEPS, 1))
+    steps = ahead // block
+    past_steps = min(len(baseline) // block, REFITTED_ROWS)
+    errors, design = curve.past(baseline[-past_steps * block :], block)
     past = errors.reshape(-1, block).mean(axis=1)
-    leverage = curve.leverage[: count - 1] if len(errors) <= REFITTED_ROWS else 0.0
-    noise, within = Noise(past, block, dependence, leverage), max(errors.var() - past.var(), 0)
+    leverage = curve.leverage[: past_steps - 1] if len(errors) <= REFITTED_ROWS else 0.0
+    noise = Noise(past, block, dependence, leverage)
+    within_variance = max(errors.var() - past.var(), 0)
     past, design = noise.past(past), noise.past(design)
 
     residual, spread, curve_variance, regressors = curve.at(later, steps)
-    horizon, counts = len(regressors), np.bincount(steps)
-    last = np.unique(steps[np.linspace(0, len(steps) - 1, _CHECKPOINTS).astype(int)])
-    upto = 1.0 * (np.arange(horizon) <= last[:, None])
-    weights, ends = upto * np.bincount(steps, spread), counts.cumsum()[last]
+    horizon = len(regressors)
+    checkpoints = np.unique(steps[np.linspace(0, len(steps) - 1, _CHECKPOINTS).astype(int)])
+    upto = 1.0 * (np.arange(horizon) <= checkpoints[:, None])
+    ends = np.bincount(steps).cumsum()[checkpoints]
+    # By checkpoint: each step's weight in the total, and that of each lag in its variance.
+    weights = upto * np.bincount(steps, spread)
     lagged = fftconvolve(weights, weights[:, ::-1], axes=1)[:, horizon - 1 :]
     lagged[:, 1:] *= 2
     # Rows vary about their step's mean, which cancels only as far as the step is whole and even.
     uneven = np.bincount(steps, spread**2) - np.bincount(steps, spread) ** 2 / block
-    uneven = within * upto @ np.maximum(uneven, 0)
+    uneven = within_variance * upto @ np.maximum(uneven, 0)
 
     parts, means, variances = [], [], []
     for each in noise.forecasts(horizon):
-        means.append(mean := each.weights @ past)
+        mean = each.weights @ past
+        means.append(mean)
         variances.append(each.autocovariance[0] - each.explained())
         lever = upto @ regressors - weights @ each.weights @ design
         variance = lagged @ each.autocovariance[:horizon] - each.explained(weights) + uneven
@@ -92,8 +106,8 @@ def counterfactual(
     probabilities, centres, scales = np.transpose(parts, (1, 2, 0))
     chance = probabilities[0]
     mean = chance @ np.array(means)
-    variance = np.maximum(chance @ (variances + np.square(means - mean)), 0) + within
-    freedom = np.clip(len(errors) - 2 - curve.leverage.sum(), 2, _MOST_FREEDOM)
+    variance = np.maximum(chance @ (variances + np.square(means - mean)), 0) + within_variance
+    freedom = np.clip(len(errors) - 2 - curve.leverage.sum(), _MIN_DF, _MAX_DF)
     return Counterfactual(
         differences=fitted.unit * (residual - spread * mean[steps]),
         errors=fitted.unit * np.sqrt(spread**2 * variance[steps] + curve_variance),

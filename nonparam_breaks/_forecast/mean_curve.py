@@ -1,6 +1,7 @@
 """The mean of y given x and the time of year, with its error, allowing for the noise.
 
-A total needs the mean, so the model's robust centre is refitted by generalised least squares.
+A total needs the mean, so the model's robust centre is refitted by feasible generalised least
+squares, with a ridge towards that centre and a penalty on bends.
 """
 
 from __future__ import annotations
@@ -16,12 +17,14 @@ from nonparam_breaks._types import Array, Dependence
 from nonparam_breaks._weigh.robust import FLOOR
 from nonparam_breaks._weigh.splines import Smoother
 
+# Judgements, which bound the cost.
 REFITTED_ROWS = 8192  # The latest. Where earlier rows alone have an x, the centre stands.
-_MOST_PHASES = 200  # The errors of more phases than this average out.
-_LEAST_SPREAD = 0.3  # Of the usual one. A robust spread misses the rare errors where y is steady.
-_CENTRE_ERROR = 3.0  # The prior sd of the mean about the centre, in sd of the noise.
-_PASSES = 2
-_CHUNK = 16_384
+_MAX_PHASES = 200  # A cycle with more is not refitted: their errors average out.
+_GLS_PASSES = 2  # Of estimating the noise, and then the curve.
+_CHUNK_ROWS = 16_384  # Whose regressors are held at once.
+# Judgements about the model.
+_MIN_SPREAD = 0.3  # Of the usual one. A robust spread misses the rare errors where y is steady.
+_CENTRE_ERROR = 3.0  # The prior sd of the mean about the centre, in sd of the noise: a weak prior.
 
 
 class MeanCurve:
@@ -32,27 +35,30 @@ class MeanCurve:
     """
 
     def __init__(self, fitted: FittedRows, rows: Array, dependence: Dependence) -> None:
-        self._fitted, prepared = fitted, fitted.prepared
-        self._cycles = [c for c in prepared.derived.cycles if len(c.levels) <= _MOST_PHASES]
-        self._usual = np.sqrt(np.square(prepared.curves.at(prepared.series.basis)[1]).mean())
+        self._fitted = fitted
+        prepared = fitted.prepared
+        self._cycles = [c for c in prepared.derived.cycles if len(c.levels) <= _MAX_PHASES]
+        self._usual_spread = np.sqrt(np.square(prepared.curves.at(prepared.series.basis)[1]).mean())
         self._slopes = _outer_slopes(fitted, rows[-REFITTED_ROWS:])
         design, residual, spread = self._at(rows[-REFITTED_ROWS:])
-        design, values = design / spread[:, None], cap_gross_outliers(residual / spread)
-        errors, self.leverage = values, np.zeros(len(values) - 1)
-        size, terms = len(prepared.series.basis.bends), dct(design, norm="ortho", axis=0)
-        for _ in range(_PASSES):
+        design = design / spread[:, None]
+        errors = values = cap_gross_outliers(residual / spread)
+        self.leverage = np.zeros(len(values) - 1)
+        size = len(prepared.series.basis.bends)
+        terms = dct(design, norm="ortho", axis=0)
+        for _ in range(_GLS_PASSES):
             noise = Noise(errors, 1, dependence, self.leverage)
-            variances = np.append((spectrum := noise.spectrum())[0], spectrum) + FLOOR**2
+            spectrum = noise.spectrum()
+            deviations = np.sqrt(np.append(spectrum[0], spectrum) + FLOOR**2)
+            table = np.column_stack([terms, dct(values, norm="ortho")]) / deviations[:, None]
             # A trend that the forecast may carry on must not be taken for the work of x.
-            line = dct(np.linspace(-1, 1, len(values)), norm="ortho") / np.sqrt(variances)
-            line *= np.sqrt(noise.posterior[1].sum() > 0.5) / np.linalg.norm(line)
-            table = (
-                np.column_stack([terms, dct(values, norm="ortho")]) / np.sqrt(variances)[:, None]
-            )
+            probably_trends = noise.posterior[1].sum() > 0.5
+            line = dct(np.linspace(-1, 1, len(values)), norm="ortho") / deviations
+            line *= probably_trends / np.linalg.norm(line)
             table -= np.outer(line, line @ table)
             whitened, target = table[:, :-1], table[:, -1]
             penalty = np.eye(whitened.shape[1]) / (_CENTRE_ERROR * values.std() + FLOOR) ** 2
-            penalty[:size, :size] /= max(self._usual, 1) ** 2
+            penalty[:size, :size] /= max(self._usual_spread, 1) ** 2
             pull = np.zeros(len(penalty))
             if size:
                 rough = self._roughness(whitened[:, :size], target)
@@ -68,9 +74,11 @@ class MeanCurve:
 
         And the sums of the regressors over each group, which is numbered from 0 in order.
         """
-        found, sums = [], np.zeros((groups[-1] + 1, len(self.covariance)))
-        for first in range(0, len(rows), _CHUNK):
-            design, residual, spread = self._at(rows[own := slice(first, first + _CHUNK)])
+        found = []
+        sums = np.zeros((groups[-1] + 1, len(self.covariance)))
+        for first in range(0, len(rows), _CHUNK_ROWS):
+            own = slice(first, first + _CHUNK_ROWS)
+            design, residual, spread = self._at(rows[own])
             variance = ((design @ self.covariance) * design).sum(axis=1)
             found.append([residual - design @ self._coefficients, spread, variance])
             present, starts = np.unique(groups[own], return_index=True)
@@ -80,13 +88,13 @@ class MeanCurve:
 
     def past(self, rows: Array, block: int) -> tuple[Array, Array]:
         """The rows' errors over their spread; and the regressors, scaled alike, by whole block."""
-        errors, means, step = [], [], block * (_CHUNK // block + 1)
+        errors, means = [], []
+        step = block * (_CHUNK_ROWS // block + 1)
         for first in range(0, len(rows), step):
             design, residual, spread = self._at(rows[first : first + step])
             errors.append((residual - design @ self._coefficients) / spread)
-            means.append(
-                (design / spread[:, None]).reshape(-1, block, design.shape[1]).mean(axis=1)
-            )
+            scaled = design / spread[:, None]
+            means.append(scaled.reshape(-1, block, design.shape[1]).mean(axis=1))
         return cap_gross_outliers(np.concatenate(errors)), np.concatenate(means)
 
     def _at(self, rows: Array) -> tuple[Array, Array, Array]:
@@ -94,14 +102,16 @@ class MeanCurve:
 
         Beyond the x that was seen, each term goes on in a straight line.
         """
-        prepared, series, clock = self._fitted.prepared, self._fitted.over(rows), clock_of(rows)
+        prepared = self._fitted.prepared
+        series = self._fitted.over(rows)
+        clock = clock_of(rows)
         hats = series.basis.dense() + _excess(self._fitted, rows) @ self._slopes
         columns = [hats, np.ones(len(rows))]
         columns += [c.phase(clock)[:, None] == np.arange(len(c.levels)) for c in self._cycles]
         if prepared.year.any():
             columns += [*waves(rows[:, DAY])[prepared.year.any(axis=1)].reshape(-1, len(rows))]
         residual = series.y - prepared.curves.level - hats @ prepared.curves.centre
-        spread = np.hypot(prepared.curves.at(series.basis)[1], _LEAST_SPREAD * self._usual)
+        spread = np.hypot(prepared.curves.at(series.basis)[1], _MIN_SPREAD * self._usual_spread)
         return np.column_stack(columns), residual, spread
 
     def _roughness(self, whitened: Array, target: Array) -> Array:
@@ -114,18 +124,22 @@ class MeanCurve:
 
 def _excess(fitted: FittedRows, rows: Array) -> Array:
     """How far each number lies below its lowest knot, and above its highest."""
-    x, knots = fitted.covariates(rows), fitted.prepared.series.basis.knots
+    x = fitted.covariates(rows)
+    knots = fitted.prepared.series.basis.knots
     ends = [(x[:, j] - at[0], x[:, j] - at[-1]) for j, at in knots.items()]
     excess = [[np.minimum(low, 0), np.maximum(high, 0)] for low, high in ends]
     return np.reshape(excess, (-1, len(rows))).T
 
 
 def _outer_slopes(fitted: FittedRows, rows: Array) -> Array:
-    """These take the coefficients to each term's slope over its lower and its upper half."""
-    basis, x = fitted.over(rows).basis, fitted.covariates(rows)
-    hats, slopes = basis.dense(), np.zeros((len(basis.knots), 2, len(basis.bends)))
+    """The matrix that takes the coefficients to each term's slope in its lower and upper half."""
+    basis = fitted.over(rows).basis
+    x = fitted.covariates(rows)
+    hats = basis.dense()
+    slopes = np.zeros((len(basis.knots), 2, len(basis.bends)))
     for k, j in enumerate(basis.knots):
-        middle, own = np.median(x[:, j]), slice(*basis.starts[k : k + 2])
+        middle = np.median(x[:, j])
+        own = slice(*basis.starts[k : k + 2])
         for side, half in enumerate([x[:, j] <= middle, x[:, j] >= middle]):
             centred = x[half, j] - x[half, j].mean()
             slopes[k, side, own] = centred @ hats[half, own] / (centred @ centred + FLOOR)

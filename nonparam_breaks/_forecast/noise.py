@@ -1,7 +1,7 @@
 """Forecast a series of residuals by kriging, under each likely member of the family of noise.
 
-The formulas are those of universal kriging, with a free level and perhaps a free slope.
-The past enters as means over blocks that lengthen with their age, so the cost stays linear.
+The formulas are those of universal kriging (Matheron, 1969), with a free level and perhaps a free
+slope. The past enters as means over blocks that lengthen with their age, so the cost stays linear.
 """
 
 from __future__ import annotations
@@ -16,16 +16,31 @@ from scipy.linalg import cho_factor, cho_solve
 from nonparam_breaks._types import Array, Dependence
 from nonparam_breaks._weigh.noise import cosines, family, frequency, log_sum
 
-# One member stands for each stratum of the posterior by slow power: without a line, and with one.
-# Strata are finer where the noise is slowest, since those members make the tails of a forecast.
-_STRATA = np.array([0, 0.3, 0.55, 0.72, 0.84, 0.92, 0.965, 0.99, 1]), np.array([0, 0.6, 0.9, 1])
-_NEGLIGIBLE = 1e-4
-_BLOCK_GROWTH, _FEWEST_BLOCKS = 1.25, 24
-_WANDER_ODDS, _LINE_ODDS = 1.0, 0.5  # By the interval score at placebo dates, which hardly varies.
-_STEEPEST = 2.0  # A random walk's. Slower movement than the past can show is taken to be no wilder.
+# One member stands for each stratum of the posterior, in order of slow power. Strata are finer
+# where the noise is slowest, since those members make the tails of a forecast. Their edges are
+# judgements, which trade the accuracy of those tails against the cost.
+_STRATA_WITHOUT_LINE = np.array([0, 0.3, 0.55, 0.72, 0.84, 0.92, 0.965, 0.99, 1])
+_STRATA_WITH_LINE = np.array([0, 0.6, 0.9, 1])
+_NEGLIGIBLE_PROBABILITY = 1e-4  # Of having a line, or of having none.
+
+# The blocks of the past are even, but for short ones at the end. Judgements, with the same trade.
+_EVEN_BLOCKS = 24
+_SPLIT_BLOCKS = 4  # So many of the latest are split further,
+_BLOCK_GROWTH = 1.25  # at ages that grow in this ratio.
+
+# Prior odds, chosen by the interval score at placebo dates, which hardly varies with them.
+_WANDER_ODDS = 1.0  # Against white noise.
+_LINE_ODDS = 0.5  # Against no line.
+
+# The slope of a random walk's log spectrum. Slower movement than the past shows is no wilder.
+_MAX_SPECTRAL_SLOPE = 2.0
+# A cosine that the fit took up almost whole says nothing of the noise. A judgement.
+_MAX_LEVERAGE = 0.8
+
+# Numerical limits.
 _PADDING = 4  # Spectra reach down to periods so many times the span, so nothing wraps around.
-_RANGE = 1e-11  # The least power, as a share of the greatest, that double precision can carry.
-_MOST_LEVERAGE = 0.8  # A cosine that the fit took up almost whole says nothing of the noise.
+_MIN_POWER = 1e-11  # As a share of the greatest: what double precision can carry.
+_MIN_LOG_POSTERIOR = -60  # Smaller probabilities are nothing beside 1, and would only underflow.
 
 
 class Kriging(NamedTuple):
@@ -65,19 +80,21 @@ class Noise:
     ) -> None:
         self.n = n = len(values)
         self.family = members = family(n, block, dependence)
-        own = cosines(values) / np.sqrt(1 - np.minimum(leverage, _MOST_LEVERAGE))
+        own = cosines(values) / np.sqrt(1 - np.minimum(leverage, _MAX_LEVERAGE))
         line = cosines(np.linspace(0, 1, n))
         total, cross, size = members.totals(np.array([own * own, own * line, line * line]))
         total, cross, size = (members.precision @ each for each in (total + 1e-100, cross, size))
         self._squares = np.array([total, np.maximum(total - cross * cross / size, 1e-12 * total)])
         logs = np.where(members.is_line, -np.inf, members.log_joint(total, _WANDER_ODDS))
+        # The Bayes factor for a line has the form of a channel's for a step.
         chi = (n - 2) * np.log(total / self._squares[1])
         odds = np.log(_LINE_ODDS) if lines and dependence == "auto" else -np.inf
         logs = np.array([logs, logs + (chi - np.log1p(chi)) / 2 + odds])
-        self.posterior = np.exp(np.maximum(logs - log_sum(logs), -60))
+        self.posterior = np.exp(np.maximum(logs - log_sum(logs), _MIN_LOG_POSTERIOR))
         ages = np.unique(np.rint(_BLOCK_GROWTH ** np.arange(np.log(n) / np.log(_BLOCK_GROWTH))))
-        even = np.arange(_FEWEST_BLOCKS + 1) * n // _FEWEST_BLOCKS
-        self.edges = np.union1d(n - ages[ages < n / _FEWEST_BLOCKS * 4].astype(int), even)
+        recent = ages[ages < n / _EVEN_BLOCKS * _SPLIT_BLOCKS].astype(int)
+        even = np.arange(_EVEN_BLOCKS + 1) * n // _EVEN_BLOCKS
+        self.edges = np.union1d(n - recent, even)
 
     def spectrum(self) -> Array:
         """The posterior mean of the log variance of each cosine, as a variance."""
@@ -89,32 +106,38 @@ class Noise:
         return (np.add.reduceat(values, self.edges[:-1]).T / np.diff(self.edges)).T
 
     def forecasts(self, horizon: int) -> Iterator[Kriging]:
-        """Of the next so many values."""
-        n, edges, lengths = self.n, self.edges, np.diff(self.edges)
+        """The kriging of the next `horizon` values, under each member that stands for a stratum."""
+        n, edges = self.n, self.edges
+        lengths = np.diff(edges)
         later = n + np.arange(horizon)
-        for has_line, member, probability in self._draws():
+        for has_line, member, probability in self._representatives():
             autocovariance = self._autocovariance(member, n + horizon + 1)
             autocovariance *= self._squares[has_line, member] / max(n - 1 - has_line, 1)
-            once = np.append(0, autocovariance.cumsum())
+            running = np.append(0, autocovariance.cumsum())
             # Half the variance of the sum of h values, for each h.
-            twice = np.append(0, (once[1:] - autocovariance[0] / 2).cumsum())
-            past = -np.diff(np.diff(twice[np.abs(edges[:, None] - edges)], axis=0), axis=1)
+            half_variance = np.append(0, (running[1:] - autocovariance[0] / 2).cumsum())
+            # The covariances of the blocks' means with each other, and with the later values.
+            between_edges = half_variance[np.abs(edges[:, None] - edges)]
+            past = -np.diff(np.diff(between_edges, axis=0), axis=1)
             past /= np.outer(lengths, lengths)
-            cross = -np.diff(once[later[:, None] + 1 - edges], axis=1) / lengths
+            cross = -np.diff(running[later[:, None] + 1 - edges], axis=1) / lengths
             powers = np.arange(1 + has_line)
-            own = ((edges[1:] + edges[:-1] - 1)[:, None] / (2 * n)) ** powers
+            past_terms = ((edges[1:] + edges[:-1] - 1)[:, None] / (2 * n)) ** powers
             terms = (later[:, None] / n) ** powers
             factor = cho_factor(past + 1e-12 * past.max() * np.eye(len(past)), check_finite=False)
-            plain, of_own = (cho_solve(factor, each, check_finite=False) for each in (cross.T, own))
-            multipliers = np.linalg.solve(own.T @ of_own, own.T @ plain - terms.T)
-            weights = (plain - of_own @ multipliers).T
+            simple = cho_solve(factor, cross.T, check_finite=False)
+            trend = cho_solve(factor, past_terms, check_finite=False)
+            multipliers = np.linalg.solve(past_terms.T @ trend, past_terms.T @ simple - terms.T)
+            weights = (simple - trend @ multipliers).T
             yield Kriging(probability, weights, autocovariance, cross, multipliers.T, terms)
 
-    def _draws(self) -> list[tuple[int, int, float]]:
+    def _representatives(self) -> list[tuple[int, int, float]]:
         """Whether there is a line, the member, and the probability for which they stand."""
-        order, found = np.argsort(-self.family.precision[:, 0], kind="stable"), []
-        for has_line, strata in enumerate(_STRATA):
-            if (running := self.posterior[has_line, order].cumsum())[-1] > _NEGLIGIBLE:
+        order = np.argsort(-self.family.precision[:, 0], kind="stable")
+        found = []
+        for has_line, strata in enumerate([_STRATA_WITHOUT_LINE, _STRATA_WITH_LINE]):
+            running = self.posterior[has_line, order].cumsum()
+            if running[-1] > _NEGLIGIBLE_PROBABILITY:
                 members = order[running.searchsorted(running[-1] * (strata[1:] + strata[:-1]) / 2)]
                 chances = np.bincount(members, running[-1] * np.diff(strata))
                 found += [(has_line, int(k), float(chances[k])) for k in np.unique(members)]
@@ -122,10 +145,14 @@ class Noise:
         return [(has_line, member, chance / total) for has_line, member, chance in found]
 
     def _autocovariance(self, member: int, lags: int) -> Array:
-        """Its log spectrum is linear in the log frequency between the bands, and below them."""
+        """The cosine transform of the member's spectrum (Wiener and Khinchin).
+
+        The log spectrum is linear in the log frequency between the bands, and below them.
+        """
         size = next_fast_len(_PADDING * lags)
         omega = np.log(frequency(np.arange(size) + 0.5, size))
-        bands, logs = np.log(self.family.middles), -np.log(self.family.precision[member])
-        slope = np.clip((logs[1] - logs[0]) / (bands[1] - bands[0]), -_STEEPEST, 0)
+        bands = np.log(self.family.middles)
+        logs = -np.log(self.family.precision[member])
+        slope = np.clip((logs[1] - logs[0]) / (bands[1] - bands[0]), -_MAX_SPECTRAL_SLOPE, 0)
         spectrum = np.exp(np.interp(omega, bands, logs) + slope * np.minimum(omega - bands[0], 0))
-        return dct(np.maximum(spectrum, _RANGE * spectrum.max()))[:lags] / (2 * size)
+        return dct(np.maximum(spectrum, _MIN_POWER * spectrum.max()))[:lags] / (2 * size)
