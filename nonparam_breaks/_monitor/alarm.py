@@ -18,11 +18,16 @@ from nonparam_breaks._weigh.sequential import broad_shapes
 from nonparam_breaks._weigh.series import Series
 from nonparam_breaks._weigh.shapes import Shape, Term
 
-_CLEAR = 10.0  # A chi-square, for a second moment to be named.
-_FEW_ROWS = 64
-_DIFFERENCES = 2 / 3  # The efficiency of a variance that is taken from differences.
-_BEFORE = 200  # Rows, beyond twice those after a change, against which it is sized.
-_ONE_WAY = 0.8  # The share of a change's mean square from which it has one direction.
+# These are judgements. They bear on what an alarm says, and so on whether it is kept quiet.
+_CLEAR_CHI = 10.0  # For a second moment to be named: p = 0.002 with one degree of freedom.
+_SHAPE_CHI = 5.0  # For a broad shape to be named, after paying for its prior.
+_FEW_ROWS = 64  # After a change, up to which the broad shapes are tried.
+_EXTRA_ROWS_BEFORE = 200  # A change is sized against twice the rows after it, and so many more.
+_ONE_WAY_SHARE = 0.8  # Of a change's mean square, from which it has one direction.
+
+# A variance from differences has the variance 3 sigma⁴ / n, against 2 sigma⁴ / n for the usual one.
+_DIFFERENCE_EFFICIENCY = 2 / 3
+_NO_NOISE = 1e-15  # A smaller variance is rounding.
 
 
 class Alarm(NamedTuple):
@@ -46,30 +51,39 @@ class Alarm(NamedTuple):
 def describe(before: Array, after: Array, model: Model, earlier: Array | None, now: int) -> Alarm:
     """At position `now`. Its `moment` is "both" or the one that changed, whichever is watched."""
     fitted = model.fit(np.concatenate([before, after]), earlier)
-    series, split = fitted.prepared.series, len(before)
-    old, first = StretchModel(series.at(0, split)), max(split - 2 * len(after) - _BEFORE, 0)
-    near, split = series.at(first, len(series.y)), split - first
+    series = fitted.prepared.series
+    old = StretchModel(series.at(0, len(before)))
+    first = max(len(before) - 2 * len(after) - _EXTRA_ROWS_BEFORE, 0)
+    near = series.at(first, len(series.y))
+    split = len(before) - first
     sides = [*map(cap_gross_outliers, np.split(near.y - old.centre(near), [split]))]
     size, error = jump(np.concatenate(sides), split, 1, model.dependence)
 
-    spreads, rows = np.split(old.spread(near), [split]), len(after)
-    was = _noise_variance(sides[0] / spreads[0])
-    later, found = near.at(split, len(near.y)), parts(near, old, split, "mean", surely=False)
-    terms = [part.term for part in found if part.term]
+    rows = len(after)
+    spreads = np.split(old.spread(near), [split])
+    variance_before = _noise_variance(sides[0] / spreads[0])
+    later = near.at(split, len(near.y))
+    terms = _changed_terms(near, old, split, "mean")
     if not terms and rows <= _FEW_ROWS:
-        terms = _broad_change(old, later, sides[1] / np.sqrt(was), spreads[1])
-        terms = [term._replace(values=term.values * np.sqrt(was)) for term in terms]
+        deviation = np.sqrt(variance_before)
+        terms = _broad_change(old, later, sides[1] / deviation, spreads[1])
+        terms = [term._replace(values=term.values * deviation) for term in terms]
     tilt = Shape(terms).at(later.axes) if terms else np.zeros(rows)
     tilt = tilt - tilt.mean()
-    is_now = _noise_variance((sides[1] - tilt) / spreads[1])
-    sd_change = (np.sqrt(is_now / was) - 1) * sides[0].std() if was > 1e-15 else sides[1].std()
-    mean_chi = (size / (error + 1e-9)) ** 2 + np.square(tilt / spreads[1]).sum() / max(was, is_now)
+    variance_after = _noise_variance((sides[1] - tilt) / spreads[1])
+    if variance_before > _NO_NOISE:
+        sd_change = (np.sqrt(variance_after / variance_before) - 1) * sides[0].std()
+    else:
+        sd_change = sides[1].std()
+
+    tilt_chi = np.square(tilt / spreads[1]).sum() / max(variance_before, variance_after)
+    mean_chi = (size / (error + 1e-9)) ** 2 + tilt_chi
     # Few rows show their own noise poorly, which a likelihood ratio allows for as Student's t does.
-    noise = is_now * np.square(spreads[1]).mean()
+    noise = variance_after * np.square(spreads[1]).mean()
     mean_chi = min(mean_chi, (rows - 1) * np.log1p((size**2 + tilt.var()) / noise))
-    variance_chi = _DIFFERENCES * _variance_chi(is_now / was, rows)
+    variance_chi = _DIFFERENCE_EFFICIENCY * _variance_chi(variance_after / variance_before, rows)
     moment: Moment = "mean" if mean_chi > variance_chi else "variance"
-    if min(mean_chi, variance_chi) > _CLEAR:
+    if min(mean_chi, variance_chi) > _CLEAR_CHI:
         moment = "both"
 
     asked = moment if model.moment == "both" else model.moment
@@ -77,17 +91,21 @@ def describe(before: Array, after: Array, model: Model, earlier: Array | None, n
     sizes = fitted.unit * np.array([size, sd_change, np.sqrt(square) - error])
     change = np.array([sd_change]) if asked == "variance" else size + tilt
     if asked == "variance":
-        found = parts(near, old, split, "variance", surely=False)
-        terms = [part.term for part in found if part.term]
+        terms = _changed_terms(near, old, split, "variance")
     axis = Shape(terms).leading_column(near.axes) if terms else None
     along = None if axis is None else fitted.column(axis)
-    start, (mean_change, sd_change, least) = int(after[0, POSITION]), sizes.tolist()
+    start = int(after[0, POSITION])
+    mean_change, sd_change, least = sizes.tolist()
     return Alarm(now, start, moment, mean_change, sd_change, least, along, _direction(change))
 
 
 def usual_size(rows: Array) -> float:
-    """That of which a percentage is taken."""
+    """The absolute mean of y, of which a percentage in `min_change` is taken."""
     return abs(float(cap_gross_outliers(rows[:, Y]).mean()))
+
+
+def _changed_terms(rows: Series, old: StretchModel, split: int, moment: Moment) -> list[Term]:
+    return [part.term for part in parts(rows, old, split, moment, surely=False) if part.term]
 
 
 def _broad_change(old: StretchModel, rows: Series, residual: Array, spread: Array) -> list[Term]:
@@ -99,18 +117,21 @@ def _broad_change(old: StretchModel, rows: Series, residual: Array, spread: Arra
     def scaled(values: Array) -> Array:
         return (values - np.average(values, weights=spread**-2)) / spread
 
-    left, best = scaled(residual), list[Term]()
-    most = max(_variance_chi(left @ left / (len(left) - 1) + 1e-18, len(left)), _CLEAR / 2)
+    left = scaled(residual)
+    best: list[Term] = []
+    best_chi = max(_variance_chi(left @ left / (len(left) - 1) + 1e-18, len(left)), _SHAPE_CHI)
     for shape in broad_shapes(old, GivenX(old.series.basis))[0]:
         values = scaled(shape.at(rows.axes))
         size = values @ left / (values @ values + 1e-9)
-        if (chi := size * (values @ left) + 2 * np.log(shape.prior)) > most:
-            most, best = chi, [term._replace(values=size * term.values) for term in shape.terms]
+        chi = size * (values @ left) + 2 * np.log(shape.prior)
+        if chi > best_chi:
+            best_chi = chi
+            best = [term._replace(values=size * term.values) for term in shape.terms]
     return best
 
 
 def _noise_variance(values: Array) -> float:
-    """From differences, so that wander adds little."""
+    """Half the mean squared difference (von Neumann, 1941), so that wander adds little."""
     return float(np.square(np.diff(values)).mean()) / 2 + 1e-18
 
 
@@ -121,4 +142,4 @@ def _variance_chi(ratio: float, rows: int) -> float:
 
 def _direction(change: Array) -> str:
     up = np.square(np.maximum(change, 0)).sum() / (change @ change + 1e-300)
-    return "up" if up > _ONE_WAY else "down" if up < 1 - _ONE_WAY else "both"
+    return "up" if up > _ONE_WAY_SHARE else "down" if up < 1 - _ONE_WAY_SHARE else "both"

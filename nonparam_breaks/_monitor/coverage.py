@@ -9,8 +9,9 @@ import numpy as np
 from nonparam_breaks._monitor.stream import KEPT_ROWS, LEARNING, UNJUDGED
 from nonparam_breaks._types import Array
 
+# Judgements, which trade a prompt warning against a needless one.
 LATEST = 50  # It is blind while it could not judge most of so many rows.
-_ONE_SPELL = 500  # Blind rows that are no further apart get one warning.
+_SPELL_GAP_ROWS = 500  # Blind rows that are no further apart get one warning.
 
 
 class Coverage(NamedTuple):
@@ -24,11 +25,12 @@ class Coverage(NamedTuple):
     learning: int = 0
     unjudged: int = 0
     blind: int = 0
-    ago: int = _ONE_SPELL
+    ago: int = _SPELL_GAP_ROWS
 
     def extended(self, fates: Array) -> tuple[Coverage, bool]:
         """With these rows; and whether a spell of blindness began among them."""
-        joined, count = np.concatenate([self.fates, fates]), len(fates)
+        count = len(fates)
+        joined = np.concatenate([self.fates, fates])
         running = np.append(0, (joined[-count - LATEST :] == UNJUDGED).cumsum())
         ends = np.arange(len(running) - count, len(running))
         is_blind = 2 * (running[ends] - running[np.maximum(ends - LATEST, 0)]) > LATEST
@@ -41,4 +43,4 @@ class Coverage(NamedTuple):
             blind=count - 1 - int(clear_at[-1]),
             ago=count - 1 - int(blind_at[-1]),
         )
-        return coverage, bool((np.diff(blind_at) > _ONE_SPELL).any())
+        return coverage, bool((np.diff(blind_at) > _SPELL_GAP_ROWS).any())

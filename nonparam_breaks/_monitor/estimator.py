@@ -145,11 +145,13 @@ class BreakMonitor(StoredEstimator):
         y = np.reshape(y, 1) if np.isscalar(y) else y
         if _has_no_rows(y) and (X is None or _has_no_rows(X)):
             return self
-        record, features = getattr(self, "_record", None), dict[str, Any]()
+        record = getattr(self, "_record", None)
+        features: dict[str, Any] = {}
         if record is not None and record.stream.marks.rows:
             table = self._table(X, y)
         else:  # Rows with blanks cannot show the kinds of their columns, so they only count.
-            before, (record, _, table, features) = record, self._first_rows(X, y)
+            before = record
+            record, _, table, features = self._first_rows(X, y)
             if before is not None:
                 record = replace(record, passed=before.passed, coverage=before.coverage)
             warn(record.cautions)
@@ -182,10 +184,14 @@ class BreakMonitor(StoredEstimator):
 
     def _first_rows(self, X: Any, y: Any) -> tuple[Record, Sample, Any, dict[str, Any]]:
         """An empty record; the rows as a sample and as a table; and scikit-learn's attributes."""
-        check_detector(parameters := self.get_params())
-        record, sample = empty_record(table := None if X is None else as_table(X), y, parameters)
-        table = np.empty((len(sample.y), 0)) if X is None else table
-        validate_data(other := BreakMonitor(), table, skip_check_array=True)
+        parameters = self.get_params()
+        check_detector(parameters)
+        table = None if X is None else as_table(X)
+        record, sample = empty_record(table, y, parameters)
+        if X is None:
+            table = np.empty((len(sample.y), 0))
+        other = BreakMonitor()  # It takes the attributes, so that a failure leaves self as it was.
+        validate_data(other, table, skip_check_array=True)
         return record, sample, table, {k: v for k, v in vars(other).items() if k.endswith("_")}
 
     def _publish(self, record: Record, **features: Any) -> None:
@@ -208,7 +214,8 @@ class BreakMonitor(StoredEstimator):
             )
         if X is None:
             return np.empty((len(read_response(y, None)[0]), 0))
-        table, names = as_table(X), getattr(self, "feature_names_in_", ())
+        table = as_table(X)
+        names = getattr(self, "feature_names_in_", ())
         # scikit-learn's check takes longer than a row does, so it is left to word the error.
         if table.shape[1] != self.n_features_in_ or [*getattr(table, "columns", ())] != [*names]:
             validate_data(self, table, skip_check_array=True, reset=False)

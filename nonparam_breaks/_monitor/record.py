@@ -19,7 +19,7 @@ from nonparam_breaks._monitor.stream import HISTORY, KEPT_ROWS, UNJUDGED, Marks,
 from nonparam_breaks._prepare.fitted_rows import DAY, POSITION, X, Y
 from nonparam_breaks._types import Array
 
-_QUIET_KEPT = 5
+_QUIET_KEPT = 5  # The latest quiet changes, which are as many as a summary has room for.
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Record:
 
     def with_history(self, batch: Batch) -> Record:
         """A new record that remembers these rows and, if they are enough, has learned from them."""
-        record, rows, _ = self._after(batch)
+        record, rows, _ = self._with_batch(batch)
         record.stream.remember(rows)
         if len(rows) >= HISTORY:
             record.stream.learn_history()
@@ -59,7 +59,7 @@ class Record:
 
     def with_watched(self, batch: Batch) -> tuple[Record, bool]:
         """A new record that has watched these rows; and whether it went blind among them."""
-        record, rows, complete = self._after(batch)
+        record, rows, complete = self._with_batch(batch)
         fates = np.full(len(complete), UNJUDGED, np.uint8)
         found, fates[complete] = record.stream.feed(rows)
         coverage, went_blind = self.coverage.extended(fates)
@@ -71,13 +71,16 @@ class Record:
             record = record._with_changes(found, times)
         return record._trimmed(), went_blind
 
-    def _after(self, batch: Batch) -> tuple[Record, Array, Array]:
+    def _with_batch(self, batch: Batch) -> tuple[Record, Array, Array]:
         """A copy with the batch's labels; the complete rows as a table; and which those are."""
         rows = np.empty((len(batch.y), X + batch.x.shape[1]))
-        rows[:, POSITION] = np.arange(self.passed, passed := self.passed + len(rows))
+        passed = self.passed + len(rows)
+        rows[:, POSITION] = np.arange(self.passed, passed)
         rows[:, DAY], rows[:, Y], rows[:, X:] = batch.days, batch.y, batch.x
         complete: Any = np.isfinite(rows[:, Y:]).all(axis=1)
-        labels, stream = self._joined(batch, rows := rows[complete], complete), self.stream.copy()
+        rows = rows[complete]
+        labels = self._joined(batch, rows, complete)
+        stream = self.stream.copy()
         record = replace(self, reader=batch.reader, stream=stream, passed=passed, labels=labels)
         return record, rows, complete
 

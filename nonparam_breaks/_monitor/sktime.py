@@ -20,7 +20,8 @@ from nonparam_breaks._prepare.fitted_rows import POSITION
 from nonparam_breaks._sktime_base import Adapter, as_covariates, points, warn_of_a_response
 from nonparam_breaks._types import Array
 
-_HEAD = 4096  # The values by which a series with no dates is known to be the one that was fitted.
+# The first values, by which a series with no dates is known to be the one that was fitted.
+_HEAD_ROWS = 4096  # Far more than match by chance, and little to store.
 
 
 class SktimeBreakMonitor(Adapter):
@@ -74,7 +75,9 @@ class SktimeBreakMonitor(Adapter):
         warn_of_a_response(X, y)
         if not len(X):
             return points(np.zeros(0, int))
-        found = _new_alarms(self.estimator_, *self._parts(frame := self._check_X(X))[1:])
+        frame = self._check_X(X)
+        _, table, response = self._parts(frame)
+        found = _new_alarms(self.estimator_, table, response)
         self._last_batch = _digest(frame), found
         return points(found)
 
@@ -88,7 +91,7 @@ class SktimeBreakMonitor(Adapter):
         warn(doubts_about_positions(X, response=self.response))
         self.estimator_ = monitor.fit(table, y)
         self.__dict__.pop("_last_batch", None)
-        self._head = y.iloc[:_HEAD].to_numpy(float, na_value=np.nan)
+        self._head = y.iloc[:_HEAD_ROWS].to_numpy(float, na_value=np.nan)
         return self
 
     def _predict(self, X: pd.DataFrame) -> pd.DataFrame:
@@ -136,7 +139,8 @@ def _alarms_since_history(
     known = labels.isin(watched)
     if not (len(complete) and known[complete[0]] and labels.is_unique):
         return None
-    raised, new = np.flatnonzero(labels.isin(record.times[::2])), np.flatnonzero(known)[-1] + 1
+    raised = np.flatnonzero(labels.isin(record.times[::2]))
+    new = np.flatnonzero(known)[-1] + 1
     if new == len(y) or labels[new - 1] != watched[-1]:
         return raised
     later = _new_alarms(copy.copy(monitor), None if X is None else X.iloc[new:], y.iloc[new:])

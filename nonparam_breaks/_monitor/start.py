@@ -18,12 +18,13 @@ from nonparam_breaks._monitor.rules import Rules
 from nonparam_breaks._monitor.stream import HISTORY, LEARNED_ROWS, Marks, Stream
 from nonparam_breaks._prepare.fitted_rows import X
 
-_ROWS_A_COVARIATE = 10
+_ROWS_PER_COVARIATE = 10  # The usual rule of thumb for a regression.
 
 
 def empty_record(table: Any, y: Any, parameters: dict[str, Any]) -> tuple[Record, Sample]:
     """One that is ready for these rows, and the rows as a detector would read them."""
-    policy, days = parameters["nan_policy"], as_days(parameters["run_length"])
+    policy = parameters["nan_policy"]
+    days = as_days(parameters["run_length"])
     sample = read_sample(table, y, parameters["covariates"], policy, parameters["time"], True)
     if days and in_days(sample.times) is None:
         raise ValueError(
@@ -52,18 +53,22 @@ def about_covariates(sample: Sample) -> list[str]:
     x, y = (each[-LEARNED_ROWS:] for each in sample.standardised())
     if len(y) < HISTORY:
         return []
-    if (cautions := poor_covariates(x, y, sample)) or len(y) >= _ROWS_A_COVARIATE * x.shape[1]:
+    cautions = poor_covariates(x, y, sample)
+    needed = _ROWS_PER_COVARIATE * x.shape[1]
+    if cautions or len(y) >= needed:
         return cautions
     return [
         f"The history is too short for {x.shape[1]} covariates: it has {len(y)} usable rows and "
-        f"needs about {_ROWS_A_COVARIATE * x.shape[1]}. Pass more, or choose some with covariates=."
+        f"needs about {needed}. Pass more, or choose some with covariates=."
     ]
 
 
 def about_waiting(record: Record) -> list[str]:
     """A caution about a history, which holds only until the monitor watches."""
-    marks, needed = record.stream.marks, record.stream.rows_needed
-    since, until = marks.rows - marks.regime, f"raises no alarm until {needed} more have come."
+    marks = record.stream.marks
+    needed = record.stream.rows_needed
+    since = marks.rows - marks.regime
+    until = f"raises no alarm until {needed} more have come."
     if not needed:
         return []
     if not marks.history:

@@ -21,17 +21,29 @@ from nonparam_breaks._segment.stretches import SHORTEST
 from nonparam_breaks._types import Array
 
 WATCHED, LEARNING, UNJUDGED = 0, 1, 2  # What became of a row.
-HISTORY = 100  # The rows that it learns from before it first watches.
-RELEARNING = 40  # The same after a change.
+
+# How many rows it learns from. Judgements: more give a better model, but cost waiting or time.
+HISTORY = 100  # Before it first watches.
+RELEARNING = 40  # After a change.
 LEARNED_ROWS = 4096  # At most.
-_GROWTH, _LONGEST_WAIT = 1.5, 6144  # From one refit to the next, at least: as a ratio, or in rows.
-KEPT_ROWS = 12_288  # Enough for the rows of the last refit, and all those since.
-_LATEST = 48  # Rows, at most, whose noise is not learned, since a change may have begun among them.
-_UNSEEN = 16  # It refits early once so many rows, and one in so many, were at a new x.
-_SUSPECT = 1000.0  # A statistic that calls for a look. Few stable rows reach it.
+# A change may have begun among the latest rows, so their noise is not learned.
+_HELD_OUT_DIVISOR = 8  # That is one row in so many,
+_MAX_HELD_OUT = 48  # up to this number.
+
+# When it refits. Judgements, which trade a fresh model against time.
+_REFIT_GROWTH = 1.5  # At the first look after the regime has grown in this ratio,
+_REFIT_WAIT = 6144  # or by so many rows.
+_MIN_UNSEEN = 16  # It refits early once so many rows were at a new x,
+_UNSEEN_DIVISOR = 16  # if they are also one in so many of those that it learned from.
+# Enough for the rows of the last refit, and all those since.
+KEPT_ROWS = LEARNED_ROWS + _REFIT_WAIT + looks.MAX_SPACING
+
+_SUSPECT_STATISTIC = 1000.0  # It calls for a look. A judgement: few stable rows reach it.
 _LOOK_DELAY = SHORTEST  # Rows until that look: the scan cannot place a break among fewer.
-_HISTORY_LEVEL = 0.01  # For breaks in the history, which raise no alarm.
-_SIZING_ROWS = 512  # On each side of a quiet change.
+_HISTORY_ALPHA = 0.01  # For breaks in the history. A judgement: a false one throws rows away.
+
+# Judgements: more rows size a quiet change better, but describe the present less well.
+_SIZING_ROWS = 512  # On each side of it.
 _PRESENT_ROWS = 128  # By which the drift from a reference is sized.
 
 
@@ -73,8 +85,12 @@ class Stream:
         reference: Array | None = None,
         baseline: Array | None = None,
     ) -> None:
-        self.rules, self.rows, self.marks, self.evidence = rules, rows, marks, evidence
-        self.reference, self.baseline = reference, baseline
+        self.rules = rules
+        self.rows = rows
+        self.marks = marks
+        self.evidence = evidence
+        self.reference = reference
+        self.baseline = baseline
         self._regime: Regime | None = None
         if marks.learned > marks.regime:
             self._recall()
@@ -82,12 +98,13 @@ class Stream:
     def copy(self) -> Stream:
         """One that can be fed, and leave this one as it is."""
         other = copy(self)
-        other.marks, other._regime = copy(self.marks), copy(self._regime)
+        other.marks = copy(self.marks)
+        other._regime = copy(self._regime)
         return other
 
     @property
     def rows_needed(self) -> int:
-        """Before it watches."""
+        """How many more rows must come before it watches."""
         return 0 if self._regime else self._next_look() - self.marks.rows
 
     def remember(self, rows: Array) -> None:
@@ -95,23 +112,27 @@ class Stream:
         self.marks.rows += len(rows)
 
     def learn_history(self) -> None:
-        """From the last segment of the rows so far."""
-        marks, rows, model = self.marks, self.rows[-LEARNED_ROWS:], self.rules.model
+        """Learn from the last segment of the rows so far."""
+        marks, model = self.marks, self.rules.model
+        rows = self.rows[-LEARNED_ROWS:]
         fitted = model.fit(rows)
-        for last, _ in looks.breaks_in(fitted, _HISTORY_LEVEL, model.dependence)[-1:]:
+        for last, _ in looks.breaks_in(fitted, _HISTORY_ALPHA, model.dependence)[-1:]:
             marks.regime = marks.rows - max(len(rows) - last.position - last.duration // 2, 1)
             marks.borrows = fitted.has_cycles
-        marks.looked, marks.history = marks.rows, min(max(self._length, HISTORY), LEARNED_ROWS)
+        marks.looked = marks.rows
+        marks.history = min(max(self._length, HISTORY), LEARNED_ROWS)
         marks.first_watched = int(rows[-1, POSITION]) + 1
         if self._length >= RELEARNING:
             self._refit(fitted if self._length >= len(rows) else None)
 
     def feed(self, rows: Array) -> tuple[list[Alarm], Array]:
         """The changes that were found, and what became of each row."""
-        found, fates = [], [np.zeros(0, np.uint8)]
+        found = []
+        fates = [np.zeros(0, np.uint8)]
         while len(rows):
             due = self._next_look()
-            taken, statistic = rows[: due - self.marks.rows], 0.0
+            taken = rows[: due - self.marks.rows]
+            statistic = 0.0
             if self._regime:
                 seen, statistic = self._watch(self._regime, taken)
                 fates.append(np.where(seen, WATCHED, UNJUDGED))
@@ -128,11 +149,13 @@ class Stream:
 
     def _watch(self, regime: Regime, rows: Array) -> tuple[Array, float]:
         """Up to the first row that needs a review: which were at a known x, and the statistic."""
-        marks, seen, statistic = self.marks, regime.has_seen(rows), np.zeros(len(rows))
+        marks = self.marks
+        seen = regime.has_seen(rows)
+        statistic = np.zeros(len(rows))
         if seen.any():
             statistic[seen] = regime.advance(rows[seen])
         urgent = (statistic >= self._threshold) | self._suspects(statistic, marks.rows + 1)
-        urgent |= marks.unseen + (~seen).cumsum() >= self._most_unseen()
+        urgent |= marks.unseen + (~seen).cumsum() >= self._unseen_limit()
         count = int(urgent.argmax()) + 1 if urgent.any() else len(rows)
         regime.take_back(int(np.count_nonzero(seen[count:])))
         seen, statistic = seen[:count], statistic[:count]
@@ -148,7 +171,7 @@ class Stream:
             return found
         if self._suspects(np.array([statistic]), marks.rows)[0]:
             marks.suspected = marks.rows
-        if marks.rows >= self._next_look() or marks.unseen >= self._most_unseen():
+        if marks.rows >= self._next_look() or marks.unseen >= self._unseen_limit():
             return self._look_back()
         return []
 
@@ -157,21 +180,19 @@ class Stream:
         marks = self.marks
         rest = looks.least_spacing(marks.looked - marks.regime)
         rested = np.arange(first, first + len(statistic)) + _LOOK_DELAY >= marks.looked + rest
-        return rested & (statistic >= _SUSPECT) & (marks.suspected <= marks.looked)
+        return rested & (statistic >= _SUSPECT_STATISTIC) & (marks.suspected <= marks.looked)
 
     def _look_back(self) -> list[Alarm]:
-        """For a break in the regime. Only if there is none may the model learn from all of it."""
-        marks, rows, model = (
-            self.marks,
-            self.rows[-min(self._length, LEARNED_ROWS) :],
-            self.rules.model,
-        )
-        fitted, marks.looked = model.fit(rows, self._earlier(marks.rows)), marks.rows
-        alpha = looks.level(self._length, self.rules.run_rows(self.rows[-LEARNED_ROWS:]))
+        """Scan the regime for a break. Only if there is none may the model learn from all of it."""
+        marks, model = self.marks, self.rules.model
+        rows = self.rows[-min(self._length, LEARNED_ROWS) :]
+        fitted = model.fit(rows, self._earlier(marks.rows))
+        marks.looked = marks.rows
+        alpha = looks.alpha_of_look(self._length, self.rules.run_rows(self.rows[-LEARNED_ROWS:]))
         if breaks := looks.breaks_in(fitted, alpha, model.dependence, model.dependence == "auto"):
-            start, found, stop = looks.surest(breaks, len(rows))
+            start, found, stop = looks.most_significant_break(breaks, len(rows))
             since = len(rows) - min(found.high, found.position + found.duration // 2 + RELEARNING)
-            if rows[found.position, POSITION] < marks.first_watched - looks.SOONEST:
+            if rows[found.position, POSITION] < marks.first_watched - looks.MIN_SPACING:
                 self._start_regime(since)  # A break in the history raises no alarm.
                 return []
             return self._changed(rows[start : found.position], rows[found.position : stop], since)
@@ -185,14 +206,16 @@ class Stream:
         self.evidence = regime.statistic / self._threshold
         if self.evidence < 1:
             return []
-        after, rows = regime.trail[-regime.likeliest_age() :], self._modelled(self.marks.rows)[0]
+        after = regime.trail[-regime.likeliest_age() :]
+        rows, _ = self._rows_to_fit(self.marks.rows)
         return self._changed(rows[rows[:, POSITION] < after[0, POSITION]], after, 0)
 
     def _changed(self, before: Array, after: Array, since: int) -> list[Alarm]:
         """Report a change, and start a regime with the last so many rows."""
         if self.baseline is not None and not self.rules.adapt:
             before = self.baseline
-        alarm, self.evidence = self._described(before, after), max(self.evidence, 1.0)
+        alarm = self._described(before, after)
+        self.evidence = max(self.evidence, 1.0)
         self.baseline = before[-_SIZING_ROWS:] if alarm.quiet else None
         self.marks.quiet_start = alarm.start
         self._start_regime(since)
@@ -206,12 +229,12 @@ class Stream:
         if self.rules.adapt and len(after) > _SIZING_ROWS:
             self.baseline = None
             return []
-        alarm = self._described(
-            self.baseline, after if self.rules.adapt else after[-_PRESENT_ROWS:]
-        )
+        sized = after if self.rules.adapt else after[-_PRESENT_ROWS:]
+        alarm = self._described(self.baseline, sized)
         if alarm.quiet:
             return []
-        self.baseline, self.evidence = None, max(self.evidence, 1.0)
+        self.baseline = None
+        self.evidence = max(self.evidence, 1.0)
         if not self.rules.adapt:
             self._start_regime(0)
         return [alarm._replace(start=int(after[0, POSITION]))]
@@ -225,7 +248,9 @@ class Stream:
         marks = self.marks
         marks.borrows = self._regime.fitted.has_cycles if self._regime else marks.borrows
         marks.regime = marks.learned = marks.rows - since
-        marks.looked, marks.unseen, self._regime, self.reference = marks.rows, 0, None, None
+        marks.looked = marks.rows
+        marks.unseen = 0
+        self._regime = self.reference = None
 
     def _refit(self, fitted: FittedRows | None) -> Regime:
         """`fitted` has the regime's rows, if they have been fitted already."""
@@ -233,28 +258,33 @@ class Stream:
         if not self.rules.adapt and self.reference is None and self._length >= marks.history:
             rows = self.rows[-max(self._length if marks.learned else 0, marks.history) :]
             self.reference = rows[: marks.history]
-        marks.learned, marks.unseen = marks.rows, 0
+        marks.learned = marks.rows
+        marks.unseen = 0
         return self._recall(fitted if self.reference is None else None)
 
     def _recall(self, fitted: FittedRows | None = None) -> Regime:
         """Build the regime as it was last fitted, and carry it through any rows since."""
         count, model = self.marks.learned, self.rules.model
-        rows, quiet = self._modelled(count)
+        rows, quiet = self._rows_to_fit(count)
         fitted = fitted or model.fit(rows, self._earlier(count))
         self._regime = regime = Regime(rows, quiet, fitted, model)
         self._threshold = self.rules.run_rows(self._up_to(count))
         later = self.rows[len(self.rows) - (self.marks.rows - count) :]
-        if len(later := later[regime.has_seen(later)]):
+        later = later[regime.has_seen(later)]
+        if len(later):
             regime.advance(later)
         return regime
 
-    def _modelled(self, count: int) -> tuple[Array, int]:
+    def _rows_to_fit(self, count: int) -> tuple[Array, int]:
         """The rows to fit when `count` have come, and how many of them show the noise."""
-        rows, most = self._up_to(count)[-(count - self.marks.regime) :], LEARNED_ROWS
-        if (reference := self.reference) is not None:
-            later = rows[rows[:, POSITION] > reference[-1, POSITION]]
-            rows = np.concatenate([reference, later[-oldest_age(most := len(reference)) :]])
-        return rows, min(len(rows) - min(len(rows) // 8, _LATEST), most)
+        rows = self._up_to(count)[-(count - self.marks.regime) :]
+        most = LEARNED_ROWS
+        if self.reference is not None:
+            most = len(self.reference)
+            later = rows[rows[:, POSITION] > self.reference[-1, POSITION]]
+            rows = np.concatenate([self.reference, later[-oldest_age(most) :]])
+        held_out = min(len(rows) // _HELD_OUT_DIVISOR, _MAX_HELD_OUT)
+        return rows, min(len(rows) - held_out, most)
 
     def _up_to(self, count: int) -> Array:
         stop = len(self.rows) - (self.marks.rows - count)
@@ -269,21 +299,22 @@ class Stream:
     def _length(self) -> int:
         return self.marks.rows - self.marks.regime
 
-    def _most_unseen(self) -> int:
-        return max(min(self.marks.learned - self.marks.regime, LEARNED_ROWS) // _UNSEEN, _UNSEEN)
+    def _unseen_limit(self) -> int:
+        learned = min(self.marks.learned - self.marks.regime, LEARNED_ROWS)
+        return max(learned // _UNSEEN_DIVISOR, _MIN_UNSEEN)
 
     def _next_look(self) -> int:
         marks = self.marks
         if self._regime:
             due = marks.looked + looks.spacing(marks.looked - marks.regime)
-            return (
-                min(due, marks.suspected + _LOOK_DELAY) if marks.suspected > marks.looked else due
-            )
+            if marks.suspected > marks.looked:
+                return min(due, marks.suspected + _LOOK_DELAY)
+            return due
         return max(marks.regime + RELEARNING, HISTORY, marks.looked + 1)
 
     def _needs_refit(self) -> bool:
         """Against a reference it always does, for only a refit sets the latest rows beside that."""
         marks = self.marks
         learned = marks.learned - marks.regime
-        grown = self._length >= min(_GROWTH * learned, learned + _LONGEST_WAIT)
-        return grown or not self.rules.adapt or marks.unseen >= self._most_unseen()
+        grown = self._length >= min(_REFIT_GROWTH * learned, learned + _REFIT_WAIT)
+        return grown or not self.rules.adapt or marks.unseen >= self._unseen_limit()

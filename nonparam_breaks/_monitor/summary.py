@@ -11,7 +11,8 @@ from nonparam_breaks._monitor.coverage import LATEST
 from nonparam_breaks._monitor.record import Record
 from nonparam_breaks._results.report import Section, Summary
 
-_SHOWN = 20
+# Judgements, which keep the report short.
+_SHOWN_ALARMS = 20
 _FEW_UNJUDGED = 0.1  # The share of the rows beyond which the verdict mentions them.
 
 WENT_BLIND = (
@@ -23,7 +24,8 @@ WENT_BLIND = (
 
 def summary_of(record: Record) -> Summary:
     reader, stream, rules = record.reader, record.stream, record.stream.rules
-    omitted, coverage = record.passed - stream.marks.rows, record.coverage
+    omitted = record.passed - stream.marks.rows
+    coverage = record.coverage
     watching = [f"moment {rules.model.moment}", f"dependence {rules.model.dependence}"]
     watching += [f"direction {rules.direction}"] * (rules.direction != "both")
     watching += ["against a fixed reference"] * (not rules.adapt)
@@ -39,7 +41,8 @@ def summary_of(record: Record) -> Summary:
     unwatched = {"while learning": coverage.learning, "at a new x, or omitted": coverage.unjudged}
     if counts := [f"{_rows(count)} {why}" for why, count in unwatched.items() if count]:
         facts["Not watched"] = "; ".join(counts)
-    title = "Alarms" if len(record.alarms) <= _SHOWN else f"The last {_SHOWN} alarms"
+    all_shown = len(record.alarms) <= _SHOWN_ALARMS
+    title = "Alarms" if all_shown else f"The last {_SHOWN_ALARMS} alarms"
     sections = [Section(title, _alarms(record), [])] if record.alarms else []
     if record.quiet:
         said = [_about_quiet(record, *each) for each in record.quiet]
@@ -53,7 +56,8 @@ def state(record: Record) -> str:
     if record.status == "blind":
         return f"blind for the last {_rows(record.coverage.blind)}: most could not be judged"
     if needed := stream.rows_needed:
-        so_far, more = stream.marks.rows - stream.marks.regime, _rows(needed, "more ")
+        so_far = stream.marks.rows - stream.marks.regime
+        more = _rows(needed, "more ")
         return f"learning for {_rows(so_far)}, and watches after {more}"
     if stream.evidence >= 1:
         return "watching, just after a change"
@@ -77,7 +81,8 @@ def _verdict(record: Record) -> str:
 
 
 def _without_alarm(record: Record, what: str) -> str:
-    later, unjudged = record.passed - record.history, record.coverage.unjudged
+    later = record.passed - record.history
+    unjudged = record.coverage.unjudged
     if count := record.quiet_count:
         changes = "1 change was" if count == 1 else f"{count:,} changes were"
         return f"There has been no alarm, but {changes} kept quiet by the settings."
@@ -102,7 +107,8 @@ def _about_quiet(record: Record, change: Alarm, start: str) -> str:
 
 
 def _alarms(record: Record) -> pd.DataFrame:
-    alarms, times = record.alarms[-_SHOWN:], printed_labels(record.times[-2 * _SHOWN :])
+    alarms = record.alarms[-_SHOWN_ALARMS:]
+    times = printed_labels(record.times[-2 * _SHOWN_ALARMS :])
     table = pd.DataFrame(
         {
             "time": times[::2],
