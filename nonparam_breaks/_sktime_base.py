@@ -116,6 +116,11 @@ def points(positions: Array) -> pd.DataFrame:
     return pd.DataFrame({"ilocs": np.array(positions, dtype=np.int64)})
 
 
+def scores(pvalues: Any) -> pd.DataFrame:
+    """-log10 of each p-value, which stays finite where that has underflowed."""
+    return pd.DataFrame({"scores": -np.log10(np.maximum(pvalues, 1e-300))})
+
+
 def warn_of_a_response(X: Any, y: Any) -> None:
     if y is not None and "ilocs" not in getattr(y, "columns", ()) and len(y) == len(X):
         warnings.warn(

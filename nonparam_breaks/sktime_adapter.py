@@ -15,7 +15,7 @@ from nonparam_breaks._estimator import ConditionalMomentBreakDetector, fit_quiet
 from nonparam_breaks._input.columns import doubts_about_positions
 from nonparam_breaks._input.parameters import as_lags
 from nonparam_breaks._input.response_column import parted
-from nonparam_breaks._sktime_base import Adapter, as_covariates, points, warn_of_a_response
+from nonparam_breaks._sktime_base import Adapter, as_covariates, points, scores, warn_of_a_response
 from nonparam_breaks._types import Array
 
 __all__ = ["SktimeBreakDetector"]
@@ -82,23 +82,22 @@ class SktimeBreakDetector(Adapter):
         They are positions in `X`. One that shows only now, but lies in earlier rows, is given as
         0, and `estimator_` has its place. `alpha` holds for one look, not for repeated ones.
         """
-        arrived, findings = self._extend(X, y), findings_of(_cautioned(self.estimator_))
+        arrived = self._extend(X, y)
+        findings = findings_of(_cautioned(self.estimator_))
         new = unreported(findings.breaks, self._reported)
         self._reported = self._reported + [_intervals(findings)[k] for k in new]
         return points(np.unique(arrived.searchsorted(findings.breaks["position"][new])))
 
     def predict_scores(self, X: Any) -> pd.DataFrame:
         """Return -log10 of each change point's p-value, in a column ``scores``."""
-        pvalues = self._detected(X).breaks["pvalue"]
-        return pd.DataFrame({"scores": -np.log10(np.maximum(pvalues, 1e-300))})
+        return scores(self._detected(X).breaks["pvalue"])
 
     def transform_scores(self, X: Any) -> pd.DataFrame:
         """Return each row's height in the evidence plot, in a column ``scores``."""
         findings = self._detected(X)
         rows, profile = findings.sample.complete_rows(), findings.profile
-        spans = (
-            rows.searchsorted(np.arange(len(X))).clip(0, len(rows) - 1) * len(profile) // len(rows)
-        )
+        among_complete = rows.searchsorted(np.arange(len(X))).clip(0, len(rows) - 1)
+        spans = among_complete * len(profile) // len(rows)
         return pd.DataFrame({"scores": profile[spans]}, index=self._check_X(X).index)
 
     @classmethod
@@ -132,15 +131,16 @@ class SktimeBreakDetector(Adapter):
         self, frame: pd.DataFrame, earlier: Any = None
     ) -> tuple[ConditionalMomentBreakDetector, Array]:
         """A detector of the frame after the rows of an `earlier` one, and the frame's positions."""
-        detector, lags, arrived = self._detector(), as_lags(self.lags), np.arange(len(frame))
+        detector = self._detector()
+        lags = as_lags(self.lags)
+        arrived = np.arange(len(frame))
         named = {"covariates": detector.covariates, "time": detector.time}
         parts = parted(frame, self.response, **named)
         warn(doubts_about_positions(frame, response=self.response, **named))
         X, y, detector.covariates, detector.time = parts
         if earlier is not None:
-            if list(X.columns) != list(getattr(earlier, "feature_names_in_", X.columns)) or (
-                X.shape[1] != earlier.n_features_in_
-            ):
+            names = list(getattr(earlier, "feature_names_in_", X.columns))
+            if list(X.columns) != names or X.shape[1] != earlier.n_features_in_:
                 raise ValueError("The new rows must have the same columns as the earlier ones.")
             X, y, arrived = extended(findings_of(earlier).sample, X, y)
         fit_quietly(detector, as_covariates(X), y, lags if parts.is_lone else ())

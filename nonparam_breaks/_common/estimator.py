@@ -120,7 +120,8 @@ class CommonBreakDetector(Segmenter):
 
     def fit(self, X: Any, y: Any) -> CommonBreakDetector:
         """Find the breaks of `y`, a table with a column for each response. `X` may be None."""
-        check_detector(parameters := self.get_params())
+        parameters = self.get_params()
+        check_detector(parameters)
         table = None if X is None else as_table(X)
         findings = fit_panel(table, y, ConditionalMomentBreakDetector(**parameters).get_params())
         validate_data(self, np.empty((1, 0)) if X is None else table, skip_check_array=True)
@@ -174,7 +175,8 @@ class CommonBreakDetector(Segmenter):
         return SktimeCommonBreakDetector(clone(self))
 
     def _publish(self, findings: PanelFindings) -> None:
-        self._findings, self.pvalue_ = findings, findings.pvalue
+        self._findings = findings
+        self.pvalue_ = findings.pvalue
         self.change_points_ = findings.breaks["position"].copy()
         self.labels_ = positional_labels(self.change_points_, len(findings.sample.y))
         self.breaks_, self.changes_ = findings.breaks_table(), findings.changes_table()

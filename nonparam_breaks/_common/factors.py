@@ -6,12 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nonparam_breaks._common.spectra import spectra
+from nonparam_breaks._common.spectra import MAX_BLOCKS, spectra
 from nonparam_breaks._types import Array, Dependence
 
-_BLOCKS = 128
-_CHANCE = 1.1  # Times the largest eigenvalue of independent series, by Marchenko and Pastur's law.
-_FILLING_PASSES = 6
+# These are judgements.
+# A factor's eigenvalue exceeds the largest of independent series by this margin, for chance.
+_EIGENVALUE_MARGIN = 1.1
+_FILLING_PASSES = 6  # Of fitting a factor and the series' means in turn, where there are blanks.
+# Where most of a factor's weight is missing, the rest must not be blown up to stand for it.
+_MIN_PRESENT_WEIGHT = 0.2
 
 
 class Factors(NamedTuple):
@@ -29,10 +32,15 @@ class Factors(NamedTuple):
 def factors(values: Array, most: int, dependence: Dependence) -> Factors:
     """Principal components, one at a time, of series that may have blanks.
 
-    Each is first whitened under its own noise, so that independent wander makes no component.
+    Each is first whitened under its own noise, so that independent wander makes no component. A
+    component counts if it passes the upper edge of the law of Marchenko and Pastur (1967).
     """
-    (count, n), shared, loadings, excess = values.shape, list[Array](), list[Array](), 1.0
-    edges = np.arange((blocks := min(n, _BLOCKS)) + 1) * n // blocks
+    count, n = values.shape
+    shared: list[Array] = []
+    loadings: list[Array] = []
+    excess = 1.0
+    blocks = min(n, MAX_BLOCKS)
+    edges = np.arange(blocks + 1) * n // blocks
     noise = spectra(blocks, round(n / blocks), dependence)
     weights = np.arange(1, blocks) ** -0.5  # Steps lie in the slow cosines.
     freedom = weights.sum() ** 2 / (weights @ weights)
@@ -42,14 +50,14 @@ def factors(values: Array, most: int, dependence: Dependence) -> Factors:
         white = coefficients * scales
         white /= np.linalg.norm(white, axis=1, keepdims=True) + 1e-100
         vectors, sizes, _ = np.linalg.svd(white, full_matrices=False)
-        excess = sizes[0] ** 2 * left / count / (1 + np.sqrt(left / freedom)) ** 2 / _CHANCE
+        edge = (1 + np.sqrt(left / freedom)) ** 2
+        excess = sizes[0] ** 2 * left / count / edge / _EIGENVALUE_MARGIN
         if excess <= 1 or len(shared) == most:
             break
         mixture = vectors[:, 0] * np.exp(np.log(scales).mean(axis=1))
         factor = scales * (mixture @ coefficients)
-        slopes = (factor * coefficients * scales).sum(axis=1) / (
-            np.square(factor).sum(axis=1) + 1e-100
-        )
+        norms = np.square(factor).sum(axis=1) + 1e-100
+        slopes = (factor * coefficients * scales).sum(axis=1) / norms
         series, values = _shared_part(values, mixture, slopes)
         shared.append(series)
         loadings.append(slopes)
@@ -60,14 +68,12 @@ def factors(values: Array, most: int, dependence: Dependence) -> Factors:
 def _filled_means(values: Array, edges: Array) -> Array:
     """By series and block. An empty block is filled from its neighbours."""
     known = np.isfinite(values)
-    sums, counts = (
-        np.add.reduceat(v, edges[:-1], axis=1) for v in (np.where(known, values, 0), 1.0 * known)
-    )
+    sums = np.add.reduceat(np.where(known, values, 0), edges[:-1], axis=1)
+    counts = np.add.reduceat(1.0 * known, edges[:-1], axis=1)
     means = sums / np.maximum(counts, 1)
     for k in np.flatnonzero((counts == 0).any(axis=1)):
-        means[k] = np.interp(
-            np.arange(means.shape[1]), at := np.flatnonzero(counts[k]), means[k, at]
-        )
+        filled = np.flatnonzero(counts[k])
+        means[k] = np.interp(np.arange(means.shape[1]), filled, means[k, filled])
     return means
 
 
@@ -75,11 +81,10 @@ def _shared_part(values: Array, mixture: Array, slopes: Array) -> tuple[Array, A
     """That mixture of the series, and what it leaves. A blank is filled from the other series."""
     known = np.isfinite(values)
     offsets = np.nanmean(values, axis=1)
-    # Where most of the weight is missing, the rest must not be blown up to stand for it.
-    weight = np.maximum((mixture * slopes) @ known, 0.2 * (mixture @ slopes)) + 1e-100
+    whole = mixture @ slopes
+    present = np.maximum((mixture * slopes) @ known, _MIN_PRESENT_WEIGHT * whole) + 1e-100
     for _ in range(1 if known.all() else _FILLING_PASSES):
-        series = (
-            mixture @ np.where(known, values - offsets[:, None], 0) * (mixture @ slopes) / weight
-        )
-        offsets = np.nanmean(left := values - np.outer(slopes, series), axis=1)
+        series = mixture @ np.where(known, values - offsets[:, None], 0) * whole / present
+        left = values - np.outer(slopes, series)
+        offsets = np.nanmean(left, axis=1)
     return series, left

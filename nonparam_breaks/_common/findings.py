@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from nonparam_breaks._common.members import TOOK_PART
 from nonparam_breaks._describe.storage import plain_sample, restored_sample
 from nonparam_breaks._describe.stored_index import plain_value
 from nonparam_breaks._input.sample import Sample
@@ -15,7 +16,7 @@ from nonparam_breaks._smoothing.fit import cap_gross_outliers
 from nonparam_breaks._types import Array
 from nonparam_breaks._weigh.robust import median, typical
 
-_COLUMNS = 500  # Of the heat map, at most.
+_MAX_HEAT_COLUMNS = 500  # About as many as a figure has pixels across.
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class PanelFindings:
     def changes_table(self) -> pd.DataFrame:
         names = pd.Series(self.names, dtype=object).to_numpy()[self.changes["response"]]
         moments = self.changes["moment"].astype(object)
-        moments[self.changes["probability"] <= 0.5] = None
+        moments[self.changes["probability"] <= TOOK_PART] = None
         words = {"response": names, "moment": moments}
         return pd.DataFrame(
             self.changes | {k: pd.Series(v, dtype=object) for k, v in words.items()}
@@ -60,7 +61,8 @@ class PanelFindings:
 
 def heat_map(residuals: Array, rows: Array, n: int, sources: Array, signs: Array) -> Array:
     """Residuals are at these of n `rows`. Each response shows its source's, or else nothing."""
-    blocks = rows * (count := min(n, _COLUMNS)) // n
+    count = min(n, _MAX_HEAT_COLUMNS)
+    blocks = rows * count // n
     heat = np.full((len(residuals) + 1, count), np.nan, np.float32)
     for k, residual in enumerate(residuals):
         if (known := np.isfinite(residual)).any():

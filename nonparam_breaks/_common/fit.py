@@ -8,7 +8,7 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from nonparam_breaks._common.findings import PanelFindings, heat_map
-from nonparam_breaks._common.members import Members, members
+from nonparam_breaks._common.members import TOOK_PART, Members, members
 from nonparam_breaks._common.pool import FEWEST_VALUES
 from nonparam_breaks._common.scores import PanelScores, scores_of
 from nonparam_breaks._common.stretches import PanelStretches
@@ -24,20 +24,20 @@ from nonparam_breaks._segment.search import Search
 from nonparam_breaks._segment.selection import most_significant, spaced
 from nonparam_breaks._types import Array
 
-_COPY = 1e-6  # Standardised responses that differ by no more than this, but for sign, are copies.
-_NAMED = 5
+# Standardised responses that differ by no more than this, but for sign, are copies. A judgement: it
+# is a little above the rounding of single precision.
+_COPY_TOLERANCE = 1e-6
+_MAX_NAMED = 5  # Responses in a warning, to keep it short.
 
 
 def fit_panel(table: Any, Y: Any, parameters: dict[str, Any]) -> PanelFindings:
     """The `parameters` are those of a detector with the same settings."""
-    responses = read_responses(
-        Y, None if table is None else table.shape[0], parameters["nan_policy"]
-    )
+    covariates, nan_policy, time = (parameters[k] for k in ("covariates", "nan_policy", "time"))
+    responses = read_responses(Y, None if table is None else table.shape[0], nan_policy)
     # A stand-in for y, with Y's labels, lets X be read just as the detector reads it.
-    sample = read_sample(
-        table, responses.stand_in(), *(parameters[k] for k in ("covariates", "nan_policy", "time"))
-    )
-    rows, days = sample.complete_rows(), in_days(sample.times)
+    sample = read_sample(table, responses.stand_in(), covariates, nan_policy, time)
+    rows = sample.complete_rows()
+    days = in_days(sample.times)
     values = responses.values[:, rows]
     length = min_length_of(parameters, None if days is None else days[rows])
     settings = Settings(
@@ -48,10 +48,8 @@ def fit_panel(table: Any, Y: Any, parameters: dict[str, Any]) -> PanelFindings:
 
     quiet = not parameters["verbose"]
     with tqdm(desc="Fitting responses", total=len(distinct), disable=quiet) as bar:
-        coded = list(sample.categories)
-        scores = scores_of(
-            table_of(sample), values[distinct], coded, settings.dependence, bar.update
-        )
+        rows_table, coded = table_of(sample), list(sample.categories)
+        scores = scores_of(rows_table, values[distinct], coded, settings.dependence, bar.update)
     if len(rows) < settings.rows_needed:
         pvalue, breaks, parts = 1.0, _columns([], rows), list[Members]()
         cautions.append(too_short(len(rows), settings))
@@ -65,7 +63,7 @@ def fit_panel(table: Any, Y: Any, parameters: dict[str, Any]) -> PanelFindings:
         breaks = _columns(found, rows)
         cautions += poor_overlap(sample.standardised()[0], sample.x_names)
     changes = _changes(breaks["position"], parts, sources, factors)
-    taking_part = changes["probability"].reshape(-1, len(sources)) > 0.5
+    taking_part = changes["probability"].reshape(-1, len(sources)) > TOOK_PART
     breaks["responses"] = taking_part.sum(axis=1)
     heat = heat_map(scores.residuals, rows, len(sample.y), sources, np.sign(factors))
     tested = len(rows) >= settings.rows_needed
@@ -88,8 +86,11 @@ def _distinct(values: Array) -> tuple[list[int], Array, Array]:
 
     And for every response: which of those it is a multiple of, or -1; and that multiple.
     """
-    distinct, sources, factors = list[int](), np.full(len(values), -1), np.zeros(len(values))
-    probe, seen = np.cos(np.arange(values.shape[1]) ** 2.0), list[tuple[float, Array, float]]()
+    distinct: list[int] = []
+    sources, factors = np.full(len(values), -1), np.zeros(len(values))
+    # Copies have the same product with a chirp, which spares comparing every pair in full.
+    probe = np.cos(np.arange(values.shape[1]) ** 2.0)
+    seen: list[tuple[float, Array, float]] = []
     for k in np.argsort(-np.isfinite(values).sum(axis=1), kind="stable").tolist():
         own = values[k][np.isfinite(values[k])]
         if len(own) < FEWEST_VALUES or not (scale := np.ptp(own)):
@@ -98,9 +99,8 @@ def _distinct(values: Array) -> tuple[list[int], Array, Array]:
         key = scaled @ probe
         for j, (other_key, other, other_scale) in enumerate(seen):
             sign = 1 if key * other_key >= 0 else -1
-            if abs(key - sign * other_key) <= _COPY * len(own) ** 0.5 and np.abs(
-                scaled - sign * other
-            ).max() <= _COPY * np.median(np.abs(other[other != 0])):
+            same_key = abs(key - sign * other_key) <= _COPY_TOLERANCE * len(own) ** 0.5
+            if same_key and _is_copy(scaled, sign * other):
                 sources[k], factors[k] = j, sign * scale / other_scale
                 break
         else:
@@ -110,13 +110,18 @@ def _distinct(values: Array) -> tuple[list[int], Array, Array]:
     return distinct, sources, factors
 
 
+def _is_copy(values: Array, other: Array) -> bool:
+    usual = np.median(np.abs(other[other != 0]))
+    return bool(np.abs(values - other).max() <= _COPY_TOLERANCE * usual)
+
+
 def _about_idle(responses: Responses, values: Array, sources: Array) -> list[str]:
     """A constant response has no break, but one with too few values has not been looked at."""
     few = np.flatnonzero((np.isfinite(values).sum(axis=1) < FEWEST_VALUES) & (sources < 0))
     if not len(few) or values.shape[1] < FEWEST_VALUES:
         return []
-    names = [repr(responses.names[k]) for k in few[:_NAMED]]
-    names += [f"{len(few) - _NAMED} more"] * (len(few) > _NAMED)
+    names = [repr(responses.names[k]) for k in few[:_MAX_NAMED]]
+    names += [f"{len(few) - _MAX_NAMED} more"] * (len(few) > _MAX_NAMED)
     return [
         f"These responses have fewer than {FEWEST_VALUES} usable values, and were not tested: "
         f"{listed(names)}. Drop them, or pass more rows."
@@ -133,14 +138,10 @@ def _search(
     kept = most_significant(kept, most)
     # A break that is not reported would still hide who took part in its neighbours.
     edges = np.array([0, *(location.position for location, _ in found), stretches.n])
-    parts = [
-        members(
-            stretches,
-            location,
-            (edges[edges < location.position][-1], edges[edges > location.position][0]),
-        )
-        for location, _ in kept
-    ]
+    parts = []
+    for location, _ in kept:
+        span = edges[edges < location.position][-1], edges[edges > location.position][0]
+        parts.append(members(stretches, location, span))
     return pvalue, kept, parts
 
 

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from nonparam_breaks._common.pool import Steps, pools
+from nonparam_breaks._common.pool import Pool, Steps, pools
+from nonparam_breaks._common.spectra import MIN_LOG_WEIGHT
 from nonparam_breaks._common.stretches import PanelStretches, moment_of
 from nonparam_breaks._measure.jumps import jump
 from nonparam_breaks._segment.records import Location
@@ -18,10 +19,12 @@ from nonparam_breaks._weigh.noise import log_sum
 from nonparam_breaks._weigh.odds import any_of
 from nonparam_breaks._weigh.shapes import log_factor
 
-# Of the responses that take part, each as likely. Above these, one would count with no evidence.
+# The prior for the share of the responses that take part: each of these is as likely. A judgement:
+# with larger shares, a response would count with no evidence of its own.
 _SHARES = np.linspace(0.02, 0.7, 18)
-_CLEAR = 2.0  # The log odds from which a second moment is named.
-_NEVER = -30.0
+_CLEAR_LOG_ODDS = 2.0  # From which a second moment is named: odds of 7 to 1. A judgement.
+_RULED_OUT = -30.0  # The log odds of a response that has no say.
+TOOK_PART = 0.5  # The probability above which a response is said to have taken part.
 
 
 class Members(NamedTuple):
@@ -35,38 +38,39 @@ class Members(NamedTuple):
 
 def members(stretches: PanelStretches, location: Location, span: Span) -> Members:
     """For one break between its neighbours."""
-    (start, stop), dependence = span, stretches.settings.dependence
-    row, count = location.position - start, len(stretches.scores.level)
-    odds = {"mean": [np.full(count, _NEVER)], "variance": [np.full(count, _NEVER)]}
-    for name, prior, own, values, parts in stretches.aspects(start, stop):
-        alone = _steps(values, row, dependence)
+    start, stop = span
+    dependence = stretches.settings.dependence
+    row = location.position - start
+    count = len(stretches.scores.level)
+    odds = {"mean": [np.full(count, _RULED_OUT)], "variance": [np.full(count, _RULED_OUT)]}
+    for aspect in stretches.aspects(start, stop):
+        alone = _steps(pools(aspect.table[aspect.responses].astype(float), dependence), row)
         chi = np.square(alone.sizes / alone.errors)
-        if parts.shared:
-            apart = _apart_from_most(_steps(parts.own, row, dependence), parts.loadings)
+        if aspect.loadings:
+            own = _without_factor_leakage(_steps(aspect.own_pools, row), aspect.loadings)
             # Of a response's own part, no more counts than the response itself moved that way.
-            moved = np.minimum(np.abs(apart.sizes), alone.sizes * np.sign(apart.sizes))
-            chi = np.fmax(chi, np.square(np.maximum(moved, 0) / apart.errors))
-        logs = np.full(count, _NEVER)
-        logs[own] = np.where(
-            np.isnan(alone.sizes), _NEVER, log_factor(np.nan_to_num(chi), 1) + np.log(prior)
-        )
-        odds[moment_of(name)].append(logs)
+            moved = np.minimum(np.abs(own.sizes), alone.sizes * np.sign(own.sizes))
+            chi = np.fmax(chi, np.square(np.maximum(moved, 0) / own.errors))
+        log_odds = log_factor(np.nan_to_num(chi), 1) + np.log(aspect.odds)
+        logs = np.full(count, _RULED_OUT)
+        logs[aspect.responses] = np.where(np.isnan(alone.sizes), _RULED_OUT, log_odds)
+        odds[moment_of(aspect.name)].append(logs)
     mean, variance = (log_sum(np.array(odds[moment]), axis=0) for moment in ("mean", "variance"))
     moments = np.where(mean >= variance, "mean", "variance")
-    moments = np.where(np.minimum(mean, variance) > _CLEAR, "both", moments)
+    moments = np.where(np.minimum(mean, variance) > _CLEAR_LOG_ODDS, "both", moments)
     residuals = stretches.scores.residuals[:, start:stop]
     jumps = np.array([_jump(each, row, location.duration, dependence) for each in residuals])
     return Members(_probabilities(any_of(np.array([mean, variance]), 1)), moments, *jumps.T)
 
 
-def _steps(values: Array, row: int, dependence: Dependence) -> Steps:
-    found = np.empty((2, len(values)))
-    for own, pool in pools(values, dependence):
+def _steps(groups: list[tuple[Array, Pool]], row: int) -> Steps:
+    found = np.empty((2, sum(len(own) for own, _ in groups)))
+    for own, pool in groups:
         found[:, own] = pool.steps_at(row)
     return Steps(found[0], found[1] + 1e-100)
 
 
-def _apart_from_most(steps: Steps, loadings: list[Array]) -> Steps:
+def _without_factor_leakage(steps: Steps, loadings: list[Array]) -> Steps:
     """The steps of the responses' own parts, less what a factor put there.
 
     A factor takes up some of a step in a few responses, and so leaves its opposite in the others.
@@ -74,20 +78,26 @@ def _apart_from_most(steps: Steps, loadings: list[Array]) -> Steps:
     """
     sizes = steps.sizes
     for slopes in loadings:
-        if (known := np.isfinite(sizes) & (slopes != 0)).any():
-            ratios, weights = sizes[known] / slopes[known], np.abs(slopes / steps.errors)[known]
-            running = weights[order := np.argsort(ratios)].cumsum()
+        known = np.isfinite(sizes) & (slopes != 0)
+        if known.any():
+            ratios = sizes[known] / slopes[known]
+            weights = np.abs(slopes / steps.errors)[known]
+            order = np.argsort(ratios)
+            running = weights[order].cumsum()
             sizes = sizes - slopes * ratios[order[running.searchsorted(running[-1] / 2)]]
     return steps._replace(sizes=sizes)
 
 
 def _probabilities(logs: Array) -> Array:
-    """From each response's log Bayes factor, given that at least one took part."""
-    heard = logs > _NEVER / 2
+    """Posterior inclusion probabilities, from each response's log Bayes factor.
+
+    They are averaged over the share that takes part, and given that at least one did.
+    """
+    heard = logs > _RULED_OUT / 2
     odds = np.log(_SHARES / (1 - _SHARES))[:, None] + logs
     some = np.logaddexp(0, odds).sum(axis=1) + 1e-300
     weights = heard.sum() * np.log1p(-_SHARES) + some
-    weights = np.exp(np.maximum(weights - weights.max(), -600))
+    weights = np.exp(np.maximum(weights - weights.max(), MIN_LOG_WEIGHT))
     return heard * np.minimum(weights @ expit(odds) / (weights @ -np.expm1(-some) + 1e-300), 1)
 
 
@@ -96,7 +106,6 @@ def _jump(residual: Array, row: int, width: int, dependence: Dependence) -> tupl
     if min(map(len, sides)) < 2:
         return np.nan, np.nan
     values = np.concatenate([*map(cap_gross_outliers, sides)])
-    size, error = jump(
-        values / (unit := np.abs(values).max() or 1.0), len(sides[0]), width, dependence
-    )
+    unit = np.abs(values).max() or 1.0
+    size, error = jump(values / unit, len(sides[0]), width, dependence)
     return unit * size, unit * error

@@ -3,6 +3,9 @@
 Each series takes part with one probability, for which a few values are tried. The series may also
 share their kind of noise, so that wander too faint to show in one is seen in all, and does not add
 up to a step.
+
+The likelihood ratio is the product over the series of 1 - p + p B, for a series' own Bayes factor
+B. That is the mixture of Xie and Siegmund (2013), here given that at least one takes part.
 """
 
 from __future__ import annotations
@@ -11,21 +14,31 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nonparam_breaks._common.spectra import Spectra, spectra
+from nonparam_breaks._common.spectra import MAX_BLOCKS, Spectra, spectra
 from nonparam_breaks._types import Array, Dependence
 from nonparam_breaks._weigh.changes import RULED_OUT, changes
 from nonparam_breaks._weigh.channel import SIZE_PRICE, Channel
 from nonparam_breaks._weigh.noise import cosines, log_sum
 from nonparam_breaks._weigh.tails import heaviness, skewness
 
-FEWEST_VALUES = 10
-_BLOCKS = 128
-_UNLIKE = 0.2  # The share of the series whose noise is not of the kind that the others share.
-_SPARSITIES = np.array([0, 0.5, 1])  # Of k series, each takes part with chance 1 over k to these.
-_KINDS = 8  # Of shared noise that are kept: the likeliest with no step, and as many with steps.
-_RARE = 1e-3  # Wander that no series is this likely to have is left out: a step only lessens it.
-_CHUNK = 24  # Series that are weighed at once.
-_LARGE = 300.0  # A log Bayes factor, beyond which it is compressed so that it can be exponentiated.
+# The prior. These are judgements.
+_UNLIKE_SHARE = 0.2  # Of the series, whose noise is not of the kind that the others share.
+# Of k series, each takes part with chance 1 over k to these powers: all do, or √k, or one.
+_SPARSITIES = np.array([0, 0.5, 1])
+FEWEST_VALUES = 10  # A series with fewer cannot show its noise.
+_MIN_SIDE_BLOCKS = 2  # A series with fewer on one side of a place says nothing of a step there.
+
+# Judgements that trade exactness against time.
+_BLOCKS_QUANTILE = 0.25  # Of the series' numbers of rows, which sets the usual number of blocks.
+_KEPT_KINDS = 8  # Of shared noise: the likeliest with no step, and as many with steps.
+_STEP_COSINES = 3  # The slowest, which hold most of a step.
+# Wander that no series is this likely to have is left out: a step only lessens it.
+_NEGLIGIBLE_PROBABILITY = 1e-3
+_CHUNK_SERIES = 24  # That are weighed at once.
+
+# A double overflows at e^709, so a log Bayes factor is compressed, which keeps its order.
+_COMPRESSED_FROM = 300.0
+_COMPRESSION = 20
 
 
 class Pool:
@@ -35,9 +48,12 @@ class Pool:
     """
 
     def __init__(self, values: Array, blocks: int, dependence: Dependence, share: float) -> None:
-        n, self._share = values.shape[1], share
-        self.edges = np.arange((places := min(n, _BLOCKS)) + 1) * n // places
-        self.block, self.changes = round(n / places), changes(places, (1,))
+        n = values.shape[1]
+        places = min(n, MAX_BLOCKS)
+        self.edges = np.arange(places + 1) * n // places
+        self.block = round(n / places)
+        self.changes = changes(places, (1,))
+        self._share = share
         self._noise = spectra(blocks, max(round(n / blocks), 1), dependence)
         means, own_edges = np.empty((len(values), blocks)), np.empty((len(values), blocks + 1))
         for k, series in enumerate(values):
@@ -45,37 +61,43 @@ class Pool:
             starts = np.arange(blocks + 1) * len(rows) // blocks
             means[k] = np.add.reduceat(series[rows], starts[:-1]) / np.diff(starts)
             own_edges[k] = np.append(rows, rows[-1] + 1)[starts]
-        self._means, self._coefficients, self._own_edges = means, cosines(means), own_edges
+        self._means = means
+        self._coefficients = cosines(means)
+        self._own_edges = own_edges
         self._squares = self._noise.squares(self._coefficients)
 
     def one_change(self) -> Array:
         """The log Bayes factor at each edge, as the only row of an array."""
-        noise, count = self._noise, len(self._coefficients)
-        posterior, places = noise.posterior(self._squares), self._places(self.edges)
+        noise = self._noise
+        count = len(self._coefficients)
+        posterior = noise.posterior(self._squares)
+        places = self._places(self.edges)
+        silent = (places < _MIN_SIDE_BLOCKS) | (places > noise.n - _MIN_SIDE_BLOCKS)
         # By kind and series: the likelihood of that kind, over that of the whole family.
         ratios = posterior / np.exp(noise.log_prior[:, None])
-        kinds, chances = self._likely_kinds(ratios), np.unique(count**-_SPARSITIES * (1 - 1e-9))
-        members = np.union1d(
-            kinds, np.flatnonzero(noise.is_short | (posterior.max(axis=1) > _RARE))
-        )
-        alike = np.vstack([(1 - _UNLIKE) * ratios[kinds], np.zeros(count)])
-        whole = alike + np.append(np.full(len(kinds), _UNLIKE), 1)[:, None]
+        kinds = self._likely_kinds(ratios)
+        chances = np.unique(count**-_SPARSITIES * (1 - 1e-9))
+        plausible = noise.is_short | (posterior.max(axis=1) > _NEGLIGIBLE_PROBABILITY)
+        members = np.union1d(kinds, np.flatnonzero(plausible))
+        # A row for each shared kind, and a last one for series that share none.
+        alike = np.vstack([(1 - _UNLIKE_SHARE) * ratios[kinds], np.zeros(count)])
+        whole = alike + np.append(np.full(len(kinds), _UNLIKE_SHARE), 1)[:, None]
         null = self._share * np.log(whole).sum(axis=1) + np.append(noise.log_prior[kinds], 0)
         totals = np.zeros((len(chances), len(null), len(self.edges)))
-        for first in range(0, count, _CHUNK):
-            own = slice(first, first + _CHUNK)
-            factors = _factors(noise, self._coefficients[own], self._squares[:, own], members)
+        for first in range(0, count, _CHUNK_SERIES):
+            own = slice(first, first + _CHUNK_SERIES)
+            factors = _bayes_factors(noise, self._coefficients[own], self._squares[:, own], members)
             usual = np.einsum("mk,mkp->kp", posterior[members, own], factors)
             factors = np.concatenate([factors[members.searchsorted(kinds)], usual[None]])
             weight = (alike / whole)[:, own, None]
             factors = weight * factors + (1 - weight) * usual
-            factors *= _for_tails(self._means[own], usual, posterior[:, own].T @ noise.information)
+            information = posterior[:, own].T @ noise.information
+            factors *= _tail_discount(self._means[own], usual, information)
             factors = np.take_along_axis(factors, places[None, own], 2)
             for k, chance in enumerate(chances):
-                silent = (places[own] < 2) | (places[own] > noise.n - 2)
-                terms = np.log1p(chance / (1 - chance) * np.where(silent, 0, factors))
+                terms = np.log1p(chance / (1 - chance) * np.where(silent[own], 0, factors))
                 totals[k] += terms.sum(axis=1)
-        heard = ((places >= 2) & (places <= noise.n - 2)).sum(axis=0)
+        heard = (~silent).sum(axis=0)
         found = []
         for chance, total in zip(chances, totals, strict=True):
             # Given that at least one series takes part.
@@ -86,12 +108,16 @@ class Pool:
         return np.where(heard > 0, log_sum(logs, axis=0) - np.log(len(chances)), RULED_OUT)[None]
 
     def steps_at(self, row: int) -> Steps:
-        """Of each series alone."""
-        noise, places = self._noise, self._places(np.array([row]))[:, 0]
+        """Each series' step by generalised least squares, averaged over the family of noise."""
+        noise = self._noise
+        places = self._places(np.array([row]))[:, 0]
         steps = changes(noise.n, (1,)).coefficients(np.zeros_like(places), places)
-        cross, own = noise.precision @ (steps * self._coefficients).T, noise.information[:, places]
+        cross = noise.precision @ (steps * self._coefficients).T
+        own = noise.information[:, places]
         left = np.maximum(self._squares - cross * cross / own, 1e-12 * self._squares)
-        posterior, sizes = noise.posterior(left * (own / left) ** (1 / (noise.n - 1))), cross / own
+        # The step has a flat prior, so it is Student's t, with n - 2 degrees of freedom.
+        posterior = noise.posterior(left * (own / left) ** (1 / (noise.n - 1)))
+        sizes = cross / own
         size = (posterior * sizes).sum(axis=0)
         variance = (posterior * (left / own / (noise.n - 4) + (sizes - size) ** 2)).sum(axis=0)
         heard = (places >= 1) & (places < noise.n)
@@ -104,12 +130,12 @@ class Pool:
 
     def _likely_kinds(self, ratios: Array) -> Array:
         """With steps, the noise is that of the series less their slowest cosines."""
-        quick = self._coefficients * (np.arange(self._noise.n - 1) >= 3)
-        stepped = self._noise.posterior(self._noise.squares(quick)) / np.exp(
-            self._noise.log_prior[:, None]
-        )
-        logs = (np.log(_UNLIKE + (1 - _UNLIKE) * each).sum(axis=1) for each in (ratios, stepped))
-        return np.unique([np.argsort(-each - self._noise.log_prior)[:_KINDS] for each in logs])
+        noise = self._noise
+        quick = self._coefficients * (np.arange(noise.n - 1) >= _STEP_COSINES)
+        stepped = noise.posterior(noise.squares(quick)) / np.exp(noise.log_prior[:, None])
+        mixed = (_UNLIKE_SHARE + (1 - _UNLIKE_SHARE) * each for each in (ratios, stepped))
+        logs = (np.log(each).sum(axis=1) + noise.log_prior for each in mixed)
+        return np.unique([np.argsort(-each)[:_KEPT_KINDS] for each in logs])
 
 
 class Steps(NamedTuple):
@@ -122,15 +148,17 @@ class Steps(NamedTuple):
 def pools(values: Array, dependence: Dependence, share: float = 1.0) -> list[tuple[Array, Pool]]:
     """Which series are in each pool. Those with far fewer rows than most have fewer blocks."""
     counts = np.isfinite(values).sum(axis=1)
-    most = min(np.quantile(counts, 0.25, method="lower"), _BLOCKS)
-    blocks = np.maximum(most // 2 ** np.ceil(np.log2(np.maximum(most / counts, 1))), FEWEST_VALUES)
+    most = min(np.quantile(counts, _BLOCKS_QUANTILE, method="lower"), MAX_BLOCKS)
+    halvings = np.ceil(np.log2(np.maximum(most / counts, 1)))
+    blocks = np.maximum(most // 2**halvings, FEWEST_VALUES)
     groups = ((np.flatnonzero(blocks == size), int(size)) for size in np.unique(blocks))
     return [(own, Pool(values[own], size, dependence, share)) for own, size in groups]
 
 
-def _for_tails(means: Array, factors: Array, information: Array) -> Array:
+def _tail_discount(means: Array, factors: Array, information: Array) -> Array:
     """By series and place, the share of a Bayes factor that noise which is not normal leaves."""
-    logs, lopsided = np.log(factors + 1e-300), np.linspace(-1, 1, factors.shape[1]) ** 2
+    logs = np.log(factors + 1e-300)
+    lopsided = np.linspace(-1, 1, factors.shape[1]) ** 2
     information = information / np.maximum(lopsided, 1 / np.maximum(information, 1))
     shares = np.ones_like(logs)
     for k, (values, own) in enumerate(zip(means, logs, strict=True)):
@@ -140,10 +168,11 @@ def _for_tails(means: Array, factors: Array, information: Array) -> Array:
     return shares
 
 
-def _factors(noise: Spectra, coefficients: Array, squares: Array, members: Array) -> Array:
+def _bayes_factors(noise: Spectra, coefficients: Array, squares: Array, members: Array) -> Array:
     """By each of these members, series and place, a channel's Bayes factor for a step."""
     explained = np.square(noise.steps(coefficients, members)) / noise.information[members, None]
     explained /= squares[members, :, None]
     chi = (1 - noise.n) * np.log(np.maximum(1 - explained, 1e-12))
-    half = np.minimum(chi / 2, _LARGE) + np.maximum(chi / 2 - _LARGE, 0) / 20
+    excess = np.maximum(chi / 2 - _COMPRESSED_FROM, 0)
+    half = np.minimum(chi / 2, _COMPRESSED_FROM) + excess / _COMPRESSION
     return np.exp(half - SIZE_PRICE) / np.sqrt(1 + chi)

@@ -23,14 +23,18 @@ from nonparam_breaks._weigh.robust import (
 )
 from nonparam_breaks._weigh.shapes import less_moving_mean
 
-# Where no more of the variance is unpredictable, scores add nothing to a series' own units.
-_MOSTLY_PREDICTABLE = 0.25
-_NEARLY_WHITE = 0.8  # The unpredictable share of the variance.
-_WILD_RUN = 4
-_SIZE_REACH, _LARGEST_SIZE = 10, 10.0  # In rows on each side, and in robust standard deviations.
-_BURST_REACH = 25  # Rows on each side of a running median.
-_CHANCE = 3.0  # Over the root of their number: two standard errors of a mean of squares.
-_MOST_LINES = 12  # Covariates along which a curve may tilt: those that matter most in all.
+# All of these are judgements. The first two are shares of the variance that cannot be predicted.
+_MOSTLY_PREDICTABLE = 0.25  # Below this, scores add nothing to a series' own units.
+_NEARLY_WHITE = 0.8  # Below this, a running median would lag, so sizes come from differences.
+_MAX_OUTLIER_RUN = 4  # Rows. A longer run could be a segment.
+_SIZE_REACH = 10  # Rows on each side of the running median from which sizes are taken.
+_MAX_SIZE = 10.0  # In robust standard deviations, so that one wild row is no change of spread.
+_MIN_SHAPE_RANGE = 100 * FLOOR  # A shape that varies less is constant but for rounding.
+_MAX_LINES = 12  # Covariates along which a curve may tilt. Each costs a copy of the panel.
+_BURST_REACH = 25  # Rows on each side of the running median about which a burst is shrunk.
+_STEP_REACH = 2  # The same for a median that removes a step, which is one large difference.
+# Over the root of their number, about two standard errors of a mean of normal squares: 2√2.
+_BURST_ALLOWANCE = 3.0
 
 
 class PanelScores(NamedTuple):
@@ -57,31 +61,31 @@ def scores_of(
 
     The shapes are the whole curve growing or shrinking, and a line along each leading number.
     """
-    table, numbers = table.copy(), _leading_numbers(table[:, X:], responses, coded)
+    table = table.copy()
+    numbers = _leading_numbers(table[:, X:], responses, coded)
     lines = [standard(cap_gross_outliers(table[:, X + j])) for j in numbers]
     level, spread, left_over = np.full((3, *responses.shape), np.nan)
     shapes = np.full((1 + len(lines), *responses.shape), np.nan, np.float32)
     for k, y in enumerate(responses):
         table[:, Y] = y
-        fitted = FittedRows(
-            table[own := np.flatnonzero(np.isfinite(y))], coded, dependence, sift=True
-        )
-        series, curves, at = (
-            fitted.prepared.series,
-            fitted.prepared.curves,
-            own[fitted.prepared.rows],
-        )
+        present = np.flatnonzero(np.isfinite(y))
+        fitted = FittedRows(table[present], coded, dependence, sift=True)
+        series, curves = fitted.prepared.series, fitted.prepared.curves
+        at = present[fitted.prepared.rows]
         given_x = GivenX(series.basis)
         advance()
-        if (left := residuals(series, curves, given_x, dependence == "none", True)) is None:
+        left = residuals(series, curves, given_x, dependence == "none", True)
+        if left is None:
             continue
         left_over[k, at] = fitted.unit * (series.y - left.centre)
-        predictable = left.unpredictable < _MOSTLY_PREDICTABLE
-        level[k, at] = without_outliers(left.values, _WILD_RUN) if predictable else left.level
+        if left.unpredictable < _MOSTLY_PREDICTABLE:
+            level[k, at] = without_outliers(left.values, _MAX_OUTLIER_RUN)
+        else:
+            level[k, at] = left.level
         if left.independent_variance_share > LEAST_INDEPENDENT_SHARE:
             spread[k, at] = _sizes(left)
         for j, shape in enumerate([left.centre, *(line[at] for line in lines)]):
-            if np.ptp(shape) > 100 * FLOOR:
+            if np.ptp(shape) > _MIN_SHAPE_RANGE:
                 terms = standard(less_moving_mean(shape))
                 shapes[j, k, at] = given_x.residual(terms * left.shocks)
     for each in (level, spread, *shapes):
@@ -90,13 +94,13 @@ def scores_of(
 
 
 def _sizes(left: Residuals) -> Array:
-    """Of the noise, as a step in the level leaves them. The root makes them nearly normal.
+    """Roots of the noise's sizes, which are nearly normal, and which a step in the level spares.
 
     They are distances from a running median or, where that would lag, from the last value.
     """
     values = differences(left.values) if left.unpredictable < _NEARLY_WHITE else left.values
     sizes = np.abs(values - running_median(values, _SIZE_REACH))
-    return standard(np.sqrt(np.minimum(sizes, _LARGEST_SIZE * typical(sizes, left.ties))))
+    return standard(np.sqrt(np.minimum(sizes, _MAX_SIZE * typical(sizes, left.ties))))
 
 
 def _calm_shared_bursts(values: Array) -> None:
@@ -112,11 +116,14 @@ def _calm_shared_bursts(values: Array) -> None:
     shared = (squares / (usual + 1e-30)).sum(axis=0) / counts
     if len(shared) < 2 * _BURST_REACH or not shared.any():
         return
-    shared = running_median(shared, 2)  # A step is one large difference.
-    ratio = shared / (np.median(shared) + 1e-30) / (1 + _CHANCE / np.sqrt(counts))
+    shared = running_median(shared, _STEP_REACH)
+    ratio = shared / (np.median(shared) + 1e-30) / (1 + _BURST_ALLOWANCE / np.sqrt(counts))
     scale = np.sqrt(np.maximum(np.append(ratio[0], ratio), 1))
-    for series in values if np.median(shared) and scale.max() > 1 else ():
-        if len(at := np.flatnonzero(np.isfinite(series))) > 2 * _BURST_REACH:
+    if not (np.median(shared) and scale.max() > 1):
+        return
+    for series in values:
+        at = np.flatnonzero(np.isfinite(series))
+        if len(at) > 2 * _BURST_REACH:
             slow = running_median(series[at], _BURST_REACH)
             series[at] = slow + (series[at] - slow) / scale[at]
 
@@ -124,9 +131,9 @@ def _calm_shared_bursts(values: Array) -> None:
 def _leading_numbers(x: Array, responses: Array, coded: list[int]) -> list[int]:
     """By the sum of their squared correlations with the responses."""
     numbers = [j for j in range(x.shape[1]) if j not in coded and np.ptp(x[:, j])]
-    if len(numbers) <= _MOST_LINES:
+    if len(numbers) <= _MAX_LINES:
         return numbers
     y = np.nan_to_num(responses - np.nanmean(responses, axis=1, keepdims=True))
     y = np.array([*map(standard, y)])
     effects = [np.square(y @ standard(x[:, j])).sum() for j in numbers]
-    return [numbers[k] for k in np.argsort(np.negative(effects))[:_MOST_LINES]]
+    return [numbers[k] for k in np.argsort(np.negative(effects))[:_MAX_LINES]]

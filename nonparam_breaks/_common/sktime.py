@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from typing import Any, ClassVar
 
-import numpy as np
 import pandas as pd
 
 from nonparam_breaks._common.estimator import CommonBreakDetector
 from nonparam_breaks._input.columns import select_columns
-from nonparam_breaks._sktime_base import Adapter, as_covariates, points
+from nonparam_breaks._sktime_base import Adapter, as_covariates, points, scores
 
 
 class SktimeCommonBreakDetector(Adapter):
@@ -53,8 +52,7 @@ class SktimeCommonBreakDetector(Adapter):
     def predict_scores(self, X: Any) -> pd.DataFrame:
         """Return -log10 of each change point's p-value, in a column ``scores``."""
         self.check_is_fitted()
-        pvalues = self._fitted(self._check_X(X)).breaks_["pvalue"]
-        return pd.DataFrame({"scores": -np.log10(np.maximum(pvalues, 1e-300))})
+        return scores(self._fitted(self._check_X(X)).breaks_["pvalue"])
 
     def update(self, X: Any, y: Any = None) -> SktimeCommonBreakDetector:
         """Do nothing, since ``predict`` detects anew. To use more rows, pass them all to that."""

@@ -10,11 +10,18 @@ from nonparam_breaks._types import Array, Dependence
 from nonparam_breaks._weigh.changes import changes
 from nonparam_breaks._weigh.noise import cosines, family, log_sum
 
-_ALIKE = 1.5  # Members whose log spectra round to the same multiples of this count as one.
+# Judgements that trade exactness against time.
+MAX_BLOCKS = 128  # In which a series is weighed.
+_LOG_SPECTRUM_STEP = 1.5  # Members whose log spectra round to the same multiples count as one.
 _BANDS = 5  # At which they are compared. With 3, random walks were measured to pass for steps.
-_FAINT = np.array([[1.0], [2.0], [4.0]])  # Random walks, in times white noise at the lowest cosine.
-_FAINT_PRIOR = 0.1  # Of each, against 1 for white noise. One series cannot show them, but many can.
-_WANDER_ODDS = 0.5
+
+# The prior. These are judgements too.
+_WANDER_ODDS = 0.5  # Against white noise, as for the detector's level.
+# Random walks that one series cannot show, but many can: in times white noise at the lowest cosine.
+_FAINT_WALKS = np.array([[1.0], [2.0], [4.0]])
+_FAINT_PRIOR = 0.1  # Of each, against 1 for white noise.
+
+MIN_LOG_WEIGHT = -600  # A double underflows near e^-708.
 
 
 class Spectra:
@@ -25,23 +32,26 @@ class Spectra:
     """
 
     def __init__(self, n: int, block: int, dependence: Dependence) -> None:
-        self.n, whole = n, family(n, block, dependence)
+        self.n = n
+        whole = family(n, block, dependence)
         prior = np.exp(whole.log_joint(np.ones(len(whole.precision)), _WANDER_ODDS))
         bands = np.linspace(0, len(whole.counts) - 1, _BANDS).astype(int)
-        keys = np.rint(np.log(whole.precision[:, bands] / whole.precision[:, -1:]) / _ALIKE)
+        logs = np.log(whole.precision[:, bands] / whole.precision[:, -1:])
+        keys = np.rint(logs / _LOG_SPECTRUM_STEP)
         keys[0] = np.inf  # White noise stands alone.
         order = np.argsort(-prior, kind="stable")
         _, first, group = np.unique(keys[order], axis=0, return_index=True, return_inverse=True)
-        precision, prior = whole.spectrum(order[first]), np.bincount(group.ravel(), prior[order])
+        precision = whole.spectrum(order[first])
+        prior = np.bincount(group.ravel(), prior[order])
         if dependence == "auto":
-            faint = 1 / (1 + _FAINT / np.arange(1, n) ** 2)
+            faint = 1 / (1 + _FAINT_WALKS / np.arange(1, n) ** 2)
             faint /= np.exp(np.log(faint).mean(axis=1, keepdims=True))
             precision = np.vstack([precision, faint])
             prior = np.append(prior, [_FAINT_PRIOR] * len(faint))
-        self.precision, self.log_prior = precision, np.log(prior / prior.sum())
-        self.is_short = np.append(
-            ~whole.wanders[order[first]], np.ones(len(prior) - len(first), bool)
-        )
+        self.precision = precision
+        self.log_prior = np.log(prior / prior.sum())
+        self.is_short = np.ones(len(prior), bool)
+        self.is_short[: len(first)] = ~whole.wanders[order[first]]
         self.information = changes(n, (1,)).norms(precision)[:, 0]
 
     def squares(self, coefficients: Array) -> Array:
@@ -49,21 +59,21 @@ class Spectra:
         return self.precision @ np.square(coefficients).T + 1e-100
 
     def log_likelihood(self, squares: Array) -> Array:
+        """That of normal noise, with the scale integrated out under Jeffreys's prior."""
         return (1 - self.n) / 2 * np.log(squares)
 
     def posterior(self, squares: Array) -> Array:
         """By member and series."""
         logs = self.log_likelihood(squares) + self.log_prior[:, None]
-        return np.exp(np.maximum(logs - log_sum(logs, axis=0), -600))
+        return np.exp(np.maximum(logs - log_sum(logs, axis=0), MIN_LOG_WEIGHT))
 
     def whitened(self, values: Array) -> tuple[Array, Array]:
         """By series: its cosines, and what takes each to a variance of 1."""
-        squares = self.squares(coefficients := cosines(values))
+        coefficients = cosines(values)
+        squares = self.squares(coefficients)
         posterior = self.posterior(squares)
-        logs = (
-            posterior.T @ np.log(self.precision)
-            - (posterior * np.log(squares)).sum(axis=0)[:, None]
-        )
+        log_squares = (posterior * np.log(squares)).sum(axis=0)
+        logs = posterior.T @ np.log(self.precision) - log_squares[:, None]
         return coefficients, np.exp(logs / 2) * np.sqrt(self.n - 1)
 
     def steps(self, coefficients: Array, members: Array) -> Array:

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from nonparam_breaks._common.factors import Factors, factors
-from nonparam_breaks._common.pool import FEWEST_VALUES, pools
+from nonparam_breaks._common.factors import factors
+from nonparam_breaks._common.pool import FEWEST_VALUES, Pool, pools
 from nonparam_breaks._common.scores import PanelScores
 from nonparam_breaks._segment.evidence import Evidence
 from nonparam_breaks._segment.records import Location, Settings
@@ -22,11 +22,33 @@ from nonparam_breaks._weigh.series import plain_series
 from nonparam_breaks._weigh.stretch import Weighing
 
 _ODDS = {"level": 1.0, "spread": 0.3, "shape": 0.9}  # About those of the detector's aspects.
-_MOST_FACTORS = {"level": 4, "spread": 2, "shape": 2}
-_SHARED = 0.5  # The share of an aspect's odds that goes to its factors, if it has any.
-_SERIES_A_TRUST, _MOST_TRUST = 6, 4
-_FEWEST_FOR_SPREAD = 24
-_CLEAR_BLOCKS = 4  # An interval of no more blocks is narrowed to the row.
+# The odds grow with the number of series, as far as simulated false alarms stay below alpha.
+_SERIES_PER_ODDS = 6
+_MAX_ODDS_FACTOR = 4
+
+# The rest are judgements.
+_MAX_FACTORS = {"level": 4, "spread": 2, "shape": 2}  # Each is weighed as a series, which is slow.
+_FACTORS_SHARE = 0.5  # Of an aspect's odds, which goes to its factors if it has any.
+_MIN_ROWS_BEYOND_LEVEL = 24  # Fewer cannot show a change of spread or of shape.
+_CLEAR_BLOCKS = 4  # An interval of no more blocks is narrowed to the row,
+_MIN_NARROWING_ROWS = 64  # among at least so many rows on each side.
+_END_DAMPING_DIVISOR = (
+    100  # One row in so many is added to a contrast's variance, to damp the ends.
+)
+
+
+class PanelAspect(NamedTuple):
+    """One aspect of a stretch. Of the rows of its `table`, these `responses` have a say.
+
+    Their `loadings` are on each factor, and `own_pools` have what the factors leave.
+    """
+
+    name: str
+    odds: float
+    table: Array
+    responses: Array
+    loadings: list[Array]
+    own_pools: list[tuple[Array, Pool]]
 
 
 class PanelStretches:
@@ -36,36 +58,26 @@ class PanelStretches:
 
     def __init__(self, scores: PanelScores, settings: Settings) -> None:
         self.scores, self.settings = scores, settings
-        self.n, self.gap = scores.level.shape[1], min(settings.min_length, SHORTEST)
+        self.n = scores.level.shape[1]
+        self.gap = min(settings.min_length, SHORTEST)
         self._weighed: dict[Span, Weighing | None] = {}
+        self._aspects: dict[Span, list[PanelAspect]] = {}
 
-    def aspects(self, start: int, stop: int) -> list[tuple[str, float, Array, Array, Factors]]:
-        """For each: its name and odds, the responses with a say, and their series and factors."""
-        scores, moment, found = self.scores, self.settings.moment, []
-        tables = {"level": scores.level[:, start:stop]} if moment != "variance" else {}
-        odds = dict(_ODDS)
-        if stop - start >= _FEWEST_FOR_SPREAD:
-            if moment != "mean":
-                tables["spread"] = scores.spread[:, start:stop]
-            if moment != "variance":
-                tables["shape"] = max(scores.shapes[:, :, start:stop], key=_largest_steps)
-                odds["shape"] /= len(scores.shapes)
-        for name, table in tables.items():
-            own = np.flatnonzero(np.isfinite(table).sum(axis=1) >= FEWEST_VALUES)
-            own = own[np.nanmax(table[own], axis=1) > np.nanmin(table[own], axis=1)]
-            if len(own):
-                values = table[own].astype(float)
-                parts = factors(values, _MOST_FACTORS[name], self.settings.dependence)
-                found.append((name, odds[name], own, values, parts))
-        return found
+    def aspects(self, start: int, stop: int) -> list[PanelAspect]:
+        if (start, stop) not in self._aspects:
+            self._aspects[start, stop] = [aspect for aspect, _ in self._factored(start, stop)]
+        return self._aspects[start, stop]
 
     def weighed(self, start: int, stop: int) -> Weighing | None:
         """None if there are too few rows, or nothing in them that could change."""
+        if stop - start < self.settings.fewest_rows:
+            return None
         if (start, stop) not in self._weighed:
-            enough = stop - start >= self.settings.fewest_rows
+            factored = self._factored(start, stop)
+            self._aspects[start, stop] = [aspect for aspect, _ in factored]
             each = [
-                Aspect(moment_of(name), self._views(odds * _trust(name, len(parts.own)), parts))
-                for name, odds, *_, parts in (self.aspects(start, stop) if enough else [])
+                Aspect(moment_of(aspect.name), self._views(aspect, shared))
+                for aspect, shared in factored
             ]
             self._weighed[start, stop] = Weighing(each, stop - start, self.gap) if each else None
         return self._weighed[start, stop]
@@ -84,7 +96,7 @@ class PanelStretches:
         """A clear break that was seen in blocks is weighed again among the rows around it."""
         moment = change.moment
         while change.block > 1 and change.high - change.low <= _CLEAR_BLOCKS * change.block:
-            reach = max(2 * _CLEAR_BLOCKS * change.block, 64)
+            reach = max(2 * _CLEAR_BLOCKS * change.block, _MIN_NARROWING_ROWS)
             start, stop = max(change.row - reach, span[0]), min(change.row + reach, span[1])
             if (weighed := self.weighed(start, stop)) is None:
                 break
@@ -93,35 +105,60 @@ class PanelStretches:
             if not (agrees and closer.evidence > 0 and closer.block < change.block):
                 break
             change = closer
-        row, half = min(max(change.row, span[0] + self.gap), span[1] - self.gap), change.width // 2
-        low, high = (
-            max(min(change.low, row - half), 1),
-            min(max(change.high, row + half), self.n - 1),
-        )
+        row = min(max(change.row, span[0] + self.gap), span[1] - self.gap)
+        half = change.width // 2
+        low = max(min(change.low, row - half), 1)
+        high = min(max(change.high, row + half), self.n - 1)
         return Location(row, low, high, moment, 2 * half + 1)
 
-    def _views(self, odds: float, parts: Factors) -> list[View]:
+    def _factored(self, start: int, stop: int) -> list[tuple[PanelAspect, list[Array]]]:
+        """Each aspect, and the series of its factors, which are too long to keep."""
+        scores, moment, dependence = self.scores, self.settings.moment, self.settings.dependence
+        tables = {"level": scores.level[:, start:stop]} if moment != "variance" else {}
+        odds = dict(_ODDS)
+        if stop - start >= _MIN_ROWS_BEYOND_LEVEL:
+            if moment != "mean":
+                tables["spread"] = scores.spread[:, start:stop]
+            if moment != "variance":
+                tables["shape"] = max(scores.shapes[:, :, start:stop], key=_largest_steps)
+                odds["shape"] /= len(scores.shapes)
+        found = []
+        for name, table in tables.items():
+            usable = np.flatnonzero(np.isfinite(table).sum(axis=1) >= FEWEST_VALUES)
+            usable = usable[np.nanmax(table[usable], axis=1) > np.nanmin(table[usable], axis=1)]
+            if len(usable):
+                parts = factors(table[usable].astype(float), _MAX_FACTORS[name], dependence)
+                own_pools = pools(parts.own, dependence, parts.share)
+                aspect = PanelAspect(name, odds[name], table, usable, parts.loadings, own_pools)
+                found.append((aspect, parts.shared))
+        return found
+
+    def _views(self, aspect: PanelAspect, shared: list[Array]) -> list[View]:
         """Each factor as the detector sees a lone series, and the responses' own parts in pools."""
-        dependence, views = self.settings.dependence, []
-        for series in parts.shared:
+        count = len(aspect.responses)
+        odds = aspect.odds * _odds_factor(aspect.name, count)
+        views = []
+        for series in shared:
             lone = plain_series(np.zeros((len(series), 0)), series / (series.std() + 1e-100))
-            for aspect in StretchModel(lone).aspects("mean", dependence, self.gap):
-                share = odds * _SHARED / len(parts.shared)
-                views += [view._replace(odds=share * view.odds) for view in aspect.views]
-        for own, pool in pools(parts.own, dependence, parts.share):
+            share = odds * _FACTORS_SHARE / len(shared)
+            for each in StretchModel(lone).aspects("mean", self.settings.dependence, self.gap):
+                views += [view._replace(odds=share * view.odds) for view in each.views]
+        for own, pool in aspect.own_pools:
             channel: Any = pool
-            share = odds * (1 - _SHARED * bool(parts.shared)) * len(own) / len(parts.own)
+            share = odds * (1 - _FACTORS_SHARE * bool(shared)) * len(own) / count
             views.append(View(share, channel))
         return views
 
 
-def _trust(aspect: str, count: int) -> float:
-    """A factor on the odds, as far as simulated false alarms stay below alpha.
+def _odds_factor(aspect: str, count: int) -> float:
+    """What multiplies the odds of a break among `count` series.
 
     The threshold allows for wander too faint to see in one series, which many series do show. But
     they may share bursts of volatility, however many they are.
     """
-    return 1.0 if aspect == "spread" else float(np.clip(count / _SERIES_A_TRUST, 1, _MOST_TRUST))
+    if aspect == "spread":
+        return 1.0
+    return float(np.clip(count / _SERIES_PER_ODDS, 1, _MAX_ODDS_FACTOR))
 
 
 def moment_of(aspect: str) -> Moment:
@@ -129,9 +166,13 @@ def moment_of(aspect: str) -> Moment:
 
 
 def _largest_steps(values: Array) -> float:
-    """The largest sum over the series of the squared contrasts at one place, as in white noise."""
-    known, n = np.isfinite(values), values.shape[1]
+    """The largest sum over the series of the squared CUSUM contrasts at one place.
+
+    The noise is taken to be white. Each square counts as far as it exceeds its mean of 1.
+    """
+    known = np.isfinite(values)
     sums, counts = np.where(known, values, 0).cumsum(axis=1), known.cumsum(axis=1)
     share = counts / np.maximum(counts[:, -1:], 1)
-    chi = np.square(sums - share * sums[:, -1:]) / (counts * (1 - share) + 1 + n / 100)
+    variance = counts * (1 - share) + 1 + values.shape[1] / _END_DAMPING_DIVISOR
+    chi = np.square(sums - share * sums[:, -1:]) / variance
     return float(np.maximum(chi - 1, 0).sum(axis=0).max())

@@ -6,12 +6,15 @@ import numpy as np
 import pandas as pd
 
 from nonparam_breaks._common.findings import PanelFindings
+from nonparam_breaks._common.members import TOOK_PART
 from nonparam_breaks._describe.sentences import places, when
 from nonparam_breaks._describe.wording import listed, number, printed_labels, pvalue
 from nonparam_breaks._results.report import Section, Summary
 
-_SENTENCES, _NAMED = 5, 3
-_CLEAR = 2.0  # Standard errors, from which a jump has a direction.
+# Judgements, which keep the report short.
+_MAX_SENTENCES = 5  # One for each of the breaks with the most responses.
+_MAX_NAMED = 3  # Responses in a sentence.
+_CLEAR_Z = 2.0  # Standard errors from which a jump has a direction: about the 5% level.
 
 
 def summary_of(findings: PanelFindings) -> Summary:
@@ -28,7 +31,7 @@ def summary_of(findings: PanelFindings) -> Summary:
     sections = []
     if count:
         table = _breaks(findings)
-        widest = np.sort(np.argsort(-breaks["responses"], kind="stable")[:_SENTENCES])
+        widest = np.sort(np.argsort(-breaks["responses"], kind="stable")[:_MAX_SENTENCES])
         said = [f"{table['time'][k]}: {_who(findings, k)}" for k in widest]
         said += ["See changes_ for every break and response."]
         sections.append(Section("Breaks", table, said))
@@ -52,13 +55,10 @@ def _breaks(findings: PanelFindings) -> pd.DataFrame:
     breaks, changes = findings.breaks, findings.changes
     rows = np.array([breaks["position"], breaks["ci_low"], breaks["ci_high"]])
     time, low, high = np.reshape(printed_labels(findings.sample.index[rows.ravel()]), rows.shape)
-    moved = (changes["probability"] > 0.5) & (changes["moment"] != "variance")
-    up, down = (
-        (moved & (sign * changes["jump"] > _CLEAR * changes["jump_se"]))
-        .reshape(len(time), -1)
-        .sum(axis=1)
-        for sign in (1, -1)
-    )
+    moved = (changes["probability"] > TOOK_PART) & (changes["moment"] != "variance")
+    margin = _CLEAR_Z * changes["jump_se"]
+    up = (moved & (changes["jump"] > margin)).reshape(len(time), -1).sum(axis=1)
+    down = (moved & (changes["jump"] < -margin)).reshape(len(time), -1).sum(axis=1)
     return pd.DataFrame(
         {
             "time": time,
@@ -79,14 +79,14 @@ def _who(findings: PanelFindings, k: int) -> str:
     if not count:
         return "the responses changed a little together, and none clearly alone."
     clarity = np.nan_to_num(np.abs(own["jump"]) / (own["jump_se"] + 1e-300))
-    order = np.lexsort((-clarity, -own["probability"].round(2)))[: min(count, _NAMED)]
+    order = np.lexsort((-clarity, -own["probability"].round(2)))[: min(count, _MAX_NAMED)]
     clauses = []
     for j in order:
         what = {"mean": "shape or level", "variance": "spread", "both": "spread and shape"}
         did = f"changed in {what[own['moment'][j]]}"
-        if own["moment"][j] != "variance" and clarity[j] > _CLEAR:
+        if own["moment"][j] != "variance" and clarity[j] > _CLEAR_Z:
             did = f"{'rose' if own['jump'][j] > 0 else 'fell'} by {number(abs(own['jump'][j]))}"
         name = findings.names[j]
         clauses.append(f"{name if isinstance(name, str) else f'response {name}'} {did}")
-    lead = f"{count:,} of {total:,} took part. Most clearly, " if count > _NAMED else ""
+    lead = f"{count:,} of {total:,} took part. Most clearly, " if count > _MAX_NAMED else ""
     return f"{lead}{listed(clauses)}."
