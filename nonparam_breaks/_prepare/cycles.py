@@ -17,13 +17,40 @@ from nonparam_breaks._weigh.noise import cosines
 from nonparam_breaks._weigh.robust import median, running_median, typical, without_outliers
 from nonparam_breaks._weigh.sets import best_set
 
-_YEAR = 365.2425
-_FEWEST_TURNS = 2.9
-_HARMONICS = 4
-_CHANCE = 7.0  # A chi-square up to which a harmonic counts for nothing.
-_PHASES_A_DAY = 96
+_YEAR_DAYS = 365.2425  # The mean Gregorian year.
+_SHORTEST_MONTH = 28  # Days. Rows that are closer get harmonics of the year, and others its months.
+_MAX_SPACING_FOR_WEEKS = 3.5  # Days: a week needs more than two rows.
+_MAX_SPACING_FOR_YEARS = 200  # Days: half-yearly rows still show a year.
+_MAX_SLOTS_PER_DAY = 96  # Quarter hours.
+_SLOT_ROUNDING = 1e-6  # So that a time on the edge of a slot does not fall into the one before.
+# In rows: short ones; then a day in hours and half hours, a year in weeks, a day in 15 and in 10
+# minutes, a week in hours, and a day in 5 minutes.
 _PERIODS = (*range(2, 13), 24, 48, 52, 96, 144, 168, 288)
-_MAX_ROWS = 8192
+
+# The rest are judgements. These trade a missed cycle against one that takes up a break.
+_MIN_CALENDAR_TURNS = 2.9  # Three days, weeks or years, of which a few rows may be missing.
+_MIN_PERIOD_TURNS = 4  # The same for a period in rows, which is searched for.
+_MAX_ROW_CYCLES = 2  # Periods in rows that are tried, beside the calendar's.
+_MIN_PERIOD_GAIN = 20.0  # A period's chi-square less 2 for each phase, as in Akaike's criterion.
+_MIN_CYCLE_GAIN = 10  # The same for a cycle's levels, under the noise's own spectrum.
+_HUBER_LIMIT = 3  # In robust standard deviations.
+
+# The harmonics of the year.
+_HARMONICS = 4  # Down to a period of three months.
+_HARMONIC_CHI = 7.0  # Up to which one counts for nothing: p = 0.03 with 2 degrees of freedom.
+_MIN_SEASON_DAYS = 2 * 363  # Two years, of which a few days may be missing.
+_MAX_GAP_DAYS = _YEAR_DAYS / 4  # A longer gap counts only so much towards those.
+_MAX_SEASON_COVARIATES = 10  # With more, only their fitted centre stands beside the harmonics.
+_MIN_BLOCKS_PER_TERM = 4
+_MAX_OUTLIER_RUN = 4  # Rows. A longer run could be a segment.
+_RAMP_WIDTHS = (1, 3, 7, 15)  # In blocks, of the changes that are fitted beside the harmonics.
+_MIN_SEGMENT_BLOCKS = 5  # Between those changes.
+_GLS_PASSES = 2  # The first is under white noise, and the next under the noise that it leaves.
+
+# These bound the cost.
+_MAX_SEASON_BLOCKS = 1024
+_MAX_TESTED_ROWS = 8192  # On which a cycle is sought and tested.
+_MAX_MEDIAN_ROWS = 50_000  # From which its first levels are taken.
 
 
 class Clock(NamedTuple):
@@ -48,7 +75,7 @@ class Cycle(NamedTuple):
             return clock.rows % self.period
         if self.period == "year":
             return clock.days.astype("datetime64[D]").astype("datetime64[M]").astype(np.int64) % 12
-        ticks = np.floor(clock.days * self.slots + 1e-6).astype(np.int64)
+        ticks = np.floor(clock.days * self.slots + _SLOT_ROUNDING).astype(np.int64)
         return ticks % (self.slots * (7 if self.period == "week" else 1))
 
     def at(self, clock: Clock) -> Array:
@@ -68,7 +95,7 @@ def phase_cycles(residual: Array, clock: Clock) -> list[Cycle]:
 
     for cycle, span in _calendar_cycles(clock):
         try_cycle(cycle, span)
-    for _ in range(2):
+    for _ in range(_MAX_ROW_CYCLES):
         if not (period := _likeliest_period(residual, clock.rows)):
             break
         try_cycle(Cycle(period), period)
@@ -82,44 +109,48 @@ def year_at(sizes: Array, days: Array | None) -> Array | float:
 
 def waves(days: Array) -> Array:
     """The cosine and the sine of each harmonic of the year."""
-    angles = np.outer(2 * np.pi / _YEAR * np.arange(1, _HARMONICS + 1), days)
+    angles = np.outer(2 * np.pi / _YEAR_DAYS * np.arange(1, _HARMONICS + 1), days)
     return np.stack([np.cos(angles), np.sin(angles)], axis=1)
 
 
 def seasons(residual: Array, clock: Clock, centre: Array, x: Array) -> Array:
-    """The sizes of the clear harmonics of the year, fitted beside the curve and any clear steps."""
-    n, days, none = len(residual), clock.days, np.zeros((_HARMONICS, 2))
-    if days is None or not 0 < _spacing(days) < 28:
+    """The sizes of the clear harmonics of the year, fitted beside the curve and any clear steps.
+
+    It is feasible generalised least squares. Each harmonic is then shrunk by its Wald chi-square.
+    """
+    n, days = len(residual), clock.days
+    none = np.zeros((_HARMONICS, 2))
+    if days is None or not 0 < _spacing(days) < _SHORTEST_MONTH:
         return none
-    if np.minimum(np.diff(days), _YEAR / 4).sum() < 2 * 363:  # A long gap shows no year.
+    if np.minimum(np.diff(days), _MAX_GAP_DAYS).sum() < _MIN_SEASON_DAYS:
         return none
-    edges = np.arange(min(n, 1024) + 1) * n // min(n, 1024)
-    regressors = [centre, *(x.T if x.shape[1] <= 10 else [])]
-    table = np.vstack([without_outliers(residual, 4), *waves(days), *regressors])
+    blocks = min(n, _MAX_SEASON_BLOCKS)
+    edges = np.arange(blocks + 1) * n // blocks
+    regressors = [centre, *(x.T if x.shape[1] <= _MAX_SEASON_COVARIATES else [])]
+    table = np.vstack([without_outliers(residual, _MAX_OUTLIER_RUN), *waves(days), *regressors])
     values, *terms = np.add.reduceat(table, edges[:-1], axis=1) / np.diff(edges)
-    if len(values) < 4 * len(terms):
+    if len(values) < _MIN_BLOCKS_PER_TERM * len(terms):
         return none
-    channel = Channel(values, edges, Prior(widths=(1, 3, 7, 15)))
-    steps = _clear_changes(channel)
-    design, member = np.vstack([cosines(np.array(terms)), steps]), 0
-    for _ in range(2):
+    channel = Channel(values, edges, Prior(widths=_RAMP_WIDTHS))
+    design = np.vstack([cosines(np.array(terms)), _clear_changes(channel)])
+    member = 0
+    for _ in range(_GLS_PASSES):
         weighted = design * channel.family.spectrum(member)
         inverse = np.linalg.pinv(weighted @ design.T, 1e-10, hermitian=True)
         sizes = inverse @ (weighted @ channel.coefficients)
         squares = channel.weighted_squares(channel.coefficients - sizes @ design)
-        used, member = member, int(channel.family.log_joint(squares, 1.0).argmax())
+        used = member
+        member = int(channel.family.log_joint(squares, 1.0).argmax())
     pairs = sizes[: 2 * _HARMONICS].reshape(-1, 2)
-    chi = (
-        (pairs**2 / inverse.diagonal()[: 2 * _HARMONICS].reshape(-1, 2)).sum(axis=1)
-        * channel.n
-        / squares[used]
-    )
-    return pairs * (1 - (_CHANCE / np.maximum(chi, _CHANCE)) ** 2)[:, None]
+    variances = inverse.diagonal()[: 2 * _HARMONICS].reshape(-1, 2)
+    chi = (pairs**2 / variances).sum(axis=1) * channel.n / squares[used]
+    return pairs * (1 - (_HARMONIC_CHI / np.maximum(chi, _HARMONIC_CHI)) ** 2)[:, None]
 
 
 def _clear_changes(channel: Channel) -> Array:
     """The likeliest change, or set of them, as regressors."""
-    found, factors = best_set(channel, 5), channel.one_change()
+    found = best_set(channel, _MIN_SEGMENT_BLOCKS)
+    factors = channel.one_change()
     kinds, places = np.unravel_index([factors.argmax()], factors.shape)
     if found and found.evidence > max(factors.max() - np.log(channel.n), 0):
         kinds, places = channel.changes.widths.searchsorted(found.widths), found.places
@@ -137,55 +168,58 @@ def _calendar_cycles(clock: Clock) -> Iterator[tuple[Cycle, int]]:
     if days is None or not (spacing := _spacing(days)):
         return
     span = days[-1] - days[0] + spacing
-    slots = int(np.clip(round(1 / spacing), 1, _PHASES_A_DAY))
+    slots = int(np.clip(round(1 / spacing), 1, _MAX_SLOTS_PER_DAY))
     for shown, cycle, length in (
         (slots > 1, Cycle("day", slots), 1),
-        (spacing < 3.5, Cycle("week"), 7),
+        (spacing < _MAX_SPACING_FOR_WEEKS, Cycle("week"), 7),
         (slots > 1, Cycle("week", slots), 7),  # Weekdays and weekends differ in shape.
-        (28 <= spacing < 200, Cycle("year"), _YEAR),
+        (_SHORTEST_MONTH <= spacing < _MAX_SPACING_FOR_YEARS, Cycle("year"), _YEAR_DAYS),
     ):
-        if shown and span >= _FEWEST_TURNS * length:
+        if shown and span >= _MIN_CALENDAR_TURNS * length:
             yield cycle, max(round(len(days) * length / span), 2)
 
 
 def _likeliest_period(residual: Array, rows: Array) -> int | None:
-    """The period whose phases best explain the changes from row to row."""
-    count = rows.searchsorted(rows[0] + _MAX_ROWS)
-    if count < 8:
+    """The period whose phases best explain the changes from row to row, by analysis of variance."""
+    count = rows.searchsorted(rows[0] + _MAX_TESTED_ROWS)
+    if count < _MIN_PERIOD_TURNS * min(_PERIODS):
         return None
     changes = np.zeros(rows[count - 1] - rows[0])
-    changes[rows[: count - 1] - rows[0]] = _tamed(np.diff(residual[:count]))
-    n, variance = len(changes), changes @ changes / len(changes) + 1e-100
-    best, best_worth = None, 20.0
-    for period in (each for each in _PERIODS if n >= 4 * each):
+    changes[rows[: count - 1] - rows[0]] = _huber_clipped(np.diff(residual[:count]))
+    n = len(changes)
+    variance = changes @ changes / n + 1e-100
+    best, best_gain = None, _MIN_PERIOD_GAIN
+    for period in (each for each in _PERIODS if n >= _MIN_PERIOD_TURNS * each):
         sums = np.einsum("ij->j", changes[: n - n % period].reshape(-1, period))
-        if (worth := sums @ sums * period / (n * variance) - 2 * period) > best_worth:
-            best, best_worth = period, worth
+        gain = sums @ sums * period / (n * variance) - 2 * period
+        if gain > best_gain:
+            best, best_gain = period, gain
     return best
 
 
 def _levels(residual: Array, phase: Array, span: int) -> Array:
     """The centre, at each phase, of what a moving average over one cycle leaves; if it is clear.
 
-    A step disturbs each phase once, so this starts from medians, and then takes a Huber step.
+    That is the classical decomposition. A step disturbs each phase once, so this starts from
+    medians, and then takes one step of the M-estimator of Huber (1964).
     """
-    counts, rows = np.bincount(phase), slice(_MAX_ROWS)
+    counts = np.bincount(phase)
+    rows = slice(_MAX_TESTED_ROWS)
     detail = residual - uniform_filter1d(residual, span)
-    levels = _medians(detail[:50_000], phase[:50_000], len(counts))
-    levels += np.bincount(phase, _tamed(detail - levels[phase])) / np.maximum(counts, 1)
-    effect, terms = levels[phase], np.count_nonzero(counts)
-    left = np.append(0, _tamed(np.diff((residual - effect)[rows])).cumsum())
+    levels = _medians(detail[:_MAX_MEDIAN_ROWS], phase[:_MAX_MEDIAN_ROWS], len(counts))
+    levels += np.bincount(phase, _huber_clipped(detail - levels[phase])) / np.maximum(counts, 1)
+    effect = levels[phase]
+    terms = np.count_nonzero(counts)
+    left = np.append(0, _huber_clipped(np.diff((residual - effect)[rows])).cumsum())
     noise = Channel(left, np.arange(len(left) + 1), Prior())
-    chi = (
-        noise.weighted_squares(cosines(effect[rows]))[noise.likeliest]
-        / noise.squares[noise.likeliest]
-        * (len(left) - terms)
-    )
+    explained = noise.weighted_squares(cosines(effect[rows]))[noise.likeliest]
+    chi = explained / noise.squares[noise.likeliest] * (len(left) - terms)
     # Steps at regular times leak into a moving average, but a running median lets them pass whole.
     unstepped = residual[rows] - running_median(residual[rows], max(span // 2, 2))
     again = _medians(unstepped, phase[rows], len(counts))[phase[rows]]
     cycle = effect[rows] - effect[rows].mean()
-    return levels * (chi > 2 * terms + 10 and again @ cycle > cycle @ cycle / 2)
+    is_confirmed = again @ cycle > cycle @ cycle / 2
+    return levels * (chi > 2 * terms + _MIN_CYCLE_GAIN and is_confirmed)
 
 
 def _medians(values: Array, group: Array, count: int) -> Array:
@@ -195,7 +229,7 @@ def _medians(values: Array, group: Array, count: int) -> Array:
     return ordered.take(ranks, mode="clip").mean(axis=0) * (sizes > 0)
 
 
-def _tamed(values: Array) -> Array:
+def _huber_clipped(values: Array) -> Array:
     middle = median(values)
-    limit = 3 * typical(values - middle)
+    limit = _HUBER_LIMIT * typical(values - middle)
     return values.clip(middle - limit, middle + limit)

@@ -14,7 +14,8 @@ from nonparam_breaks._weigh.series import Series
 
 # The columns of a table of rows. The covariates follow.
 POSITION, DAY, Y, X = 0, 1, 2, 3
-_FAR = 1e9  # Standardised values stop here, so that running totals keep their precision.
+# Numerical limits, each well within the 16 digits of a double.
+_MAX_STANDARDISED = 1e9  # Values stop here, so that running totals keep their precision.
 _ROUNDING = 1e-9  # Of a constant y, the least share by which it can move.
 
 
@@ -38,7 +39,8 @@ class FittedRows:
         self._centre, self.unit = robust_units(rows[:, Y])
         if not np.ptp(rows[:, Y]):
             self.unit = _ROUNDING * abs(self._centre) + 1e-100
-        self._cycles, self._year = list[Cycle](), np.zeros(0)
+        self._cycles: list[Cycle] = []
+        self._year = np.zeros(0)
         if earlier is not None:
             lender = FittedRows(earlier, coded, dependence)
             self._cycles = lender.prepared.derived.cycles
@@ -77,8 +79,9 @@ class FittedRows:
         return "the cycle" if name == self._columns else name
 
     def _standardised(self, rows: Array) -> tuple[Array, Array, Clock]:
-        clock, x = clock_of(rows), self._ranked(rows)
-        x, y = _in_units(x, self._x_units), rows[:, Y] - year_at(self._year, clock.days)
+        clock = clock_of(rows)
+        x = _in_units(self._ranked(rows), self._x_units)
+        y = rows[:, Y] - year_at(self._year, clock.days)
         if self._cycles:
             x = np.column_stack([x, sum(cycle.at(clock) for cycle in self._cycles)])
         return x, _in_units(y, (self._centre, self.unit)), clock
@@ -91,19 +94,19 @@ class FittedRows:
 
 
 def clock_of(rows: Array) -> Clock:
-    return Clock(
-        rows[:, POSITION].astype(np.intp), None if np.isnan(rows[0, DAY]) else rows[:, DAY]
-    )
+    days = None if np.isnan(rows[0, DAY]) else rows[:, DAY]
+    return Clock(rows[:, POSITION].astype(np.intp), days)
 
 
 def _in_units(values: Array, units: Any) -> Array:
-    farthest = _FAR * units[1]
+    farthest = _MAX_STANDARDISED * units[1]
     return np.minimum(np.maximum(values - units[0], -farthest), farthest) / units[1]
 
 
 def _ranks(codes: Array, y: Array) -> Array:
     """By code, a category's place in order of median y. Unknown ones, and the last code, get -1."""
-    present, ranks = np.unique(codes), np.full(int(codes.max()) + 2, -1.0)
+    present = np.unique(codes)
+    ranks = np.full(int(codes.max()) + 2, -1.0)
     order = np.argsort([np.median(y[codes == code]) for code in present], kind="stable")
     ranks[present[order].astype(np.intp)] = np.arange(len(present))
     return ranks

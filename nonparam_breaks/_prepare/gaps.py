@@ -10,21 +10,29 @@ from nonparam_breaks._prepare.cycles import Clock
 from nonparam_breaks._smoothing.ranks import quantile, some_rows
 from nonparam_breaks._types import Array
 
-_SHORTEST = 4  # Missing rows. Fewer add little to the usual change from one row to the next.
-_WINDOWS = (1, 2, 4, 8, 16)  # Rows whose mean is the level on one side.
-_MOVES = 1.5  # The scan bears a change across a gap of this many times the usual one.
-_PLAUSIBLE = 3.5  # Standard deviations of that change. A larger jump is a step.
-_PARTS = 20
-_MIN_ROWS, _MAX_ROWS = 40, 10_000
+_NORMAL_MAD = 0.6745  # The median absolute value of a standard normal.
+
+# The rest are judgements, which trade a false break at a gap against a true one that is smoothed.
+_MIN_GAP = 4  # Missing rows. Fewer add little to the usual change from one row to the next.
+_WINDOWS = (1, 2, 4, 8, 16)  # Rows whose mean is the level on one side. The steadiest is used.
+_MIN_WINDOWS = 40  # That the series must hold.
+_TOLERATED_CHANGE = 1.5  # The scan bears a change across a gap of this many times the usual one.
+_MAX_WANDER_Z = 3.5  # Standard deviations of the change across a gap. A larger jump is a step.
+_SPAN_DIVISOR = 5  # A gap counts for at most n over this: the series says little of longer spans.
+_LAG_DIVISOR = 20  # Lags longer than n over this would mostly measure other breaks.
+_TREND_PARTS = 20  # A trend is steady if, from each of so many parts to the next,
+_RISING_SHARES = (0.1, 0.9)  # the share of rises is outside this range.
+_MAX_SAMPLED_ROWS = 10_000  # From which the usual change is taken, to bound the cost.
 
 
 def unseen_movement(residual: Array, clock: Clock) -> Array:
     """What to subtract, so that the jump across a gap is no rarer than it was in real time."""
-    n, spacing = len(residual), np.diff(clock.rows if clock.days is None else clock.days)
-    if n < _MIN_ROWS or not (spacing > 0).any():
+    n = len(residual)
+    spacing = np.diff(clock.rows if clock.days is None else clock.days)
+    if n < _MIN_WINDOWS or not (spacing > 0).any():
         return np.zeros(n)
     missing = np.append(0, np.rint(spacing / np.median(spacing[spacing > 0])) - 1)
-    missing[missing < _SHORTEST] = 0
+    missing[missing < _MIN_GAP] = 0
     if not missing.any():
         return np.zeros(n)
     time = np.arange(n) + missing.cumsum()
@@ -33,16 +41,23 @@ def unseen_movement(residual: Array, clock: Clock) -> Array:
 
 
 def _steady_slope(values: Array, time: Array) -> float:
-    """Zero, unless the values rise or fall without pause."""
-    means = np.array([part.mean(axis=0) for part in np.array_split(np.c_[values, time], _PARTS)])
+    """The median slope between successive parts; zero unless they rise or fall without pause."""
+    parts = np.array_split(np.c_[values, time], _TREND_PARTS)
+    means = np.array([part.mean(axis=0) for part in parts])
     slopes = np.divide(*np.diff(means, axis=0).T)
-    return 0.0 if 0.1 < (slopes > 0).mean() < 0.9 else float(np.median(slopes))
+    low, high = _RISING_SHARES
+    return 0.0 if low < (slopes > 0).mean() < high else float(np.median(slopes))
 
 
 def _wander(values: Array, missing: Array) -> Array:
-    """This fades away from each gap, so that a lasting change of level can still be found."""
-    n, sums = len(values), np.append(0.0, values.cumsum())
-    sample, movement = some_rows(n, _MAX_ROWS), np.zeros(n)
+    """The part of each jump that wander explains, by a robust variogram of the series.
+
+    It fades away from each gap, so that a lasting change of level can still be found.
+    """
+    n = len(values)
+    sums = np.append(0.0, values.cumsum())
+    sample = some_rows(n, _MAX_SAMPLED_ROWS)
+    movement = np.zeros(n)
 
     def changes(ends: Array, window: int, lag: int) -> Array:
         """From the mean of the rows before each end to that of those `lag` rows after it."""
@@ -53,17 +68,19 @@ def _wander(values: Array, missing: Array) -> Array:
     @cache
     def usual(window: int, lag: int) -> float:
         ends = sample[(sample > 0) & (sample < n - lag)]
-        return quantile(np.abs(changes(ends, window, lag)), 0.5) / 0.6745
+        return quantile(np.abs(changes(ends, window, lag)), 0.5) / _NORMAL_MAD
 
-    window = min((w for w in _WINDOWS if w <= n / _MIN_ROWS), key=lambda w: usual(w, 0))
+    window = min((w for w in _WINDOWS if w <= n / _MIN_WINDOWS), key=lambda w: usual(w, 0))
     ends = np.flatnonzero(missing)
     for end, jump in zip(ends.tolist(), changes(ends, window, 0), strict=True):
-        rows = min(int(missing[end]), n // 5)  # The series says little of longer spans.
-        lag = min(rows, n // _PARTS)  # Longer lags would mostly measure other breaks.
-        near = _MOVES * usual(window, 0)
-        far = np.sqrt(near**2 + max(usual(window, lag) ** 2 - near**2, 0) * rows / lag)
-        if near < far and abs(jump) < _PLAUSIBLE * far:
+        rows = min(int(missing[end]), n // _SPAN_DIVISOR)
+        lag = min(rows, n // _LAG_DIVISOR)
+        tolerated = _TOLERATED_CHANGE * usual(window, 0)
+        # Beyond the lag, the variance grows in proportion to time, as a random walk's does.
+        growth = max(usual(window, lag) ** 2 - tolerated**2, 0) * rows / lag
+        across_gap = np.sqrt(tolerated**2 + growth)
+        if tolerated < across_gap and abs(jump) < _MAX_WANDER_Z * across_gap:
             around = np.arange(max(end - rows, 0), min(end + rows, n))
             away = (around - end + 0.5) / rows
-            movement[around] += jump * (1 - near / far) * (np.sign(away) - away) / 2
+            movement[around] += jump * (1 - tolerated / across_gap) * (np.sign(away) - away) / 2
     return movement

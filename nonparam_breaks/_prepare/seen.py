@@ -9,7 +9,10 @@ import numpy as np
 from nonparam_breaks._smoothing.ranks import robust_units
 from nonparam_breaks._types import Array
 
-_SPARSE = 0.02  # The share of the rows, at the ends of x, that is too thin to count as seen.
+# Judgements, which trade the rows that can be judged against trust in a curve where rows are few.
+_TAIL_SHARE = 0.02  # Of the rows, at the ends of all the covariates together, that do not count.
+_REACH = 0.3  # In robust standard deviations: an x so near to one that was seen counts as seen.
+_CODE_REACH = 0.1  # Codes are whole numbers, so anything below 1/2 keeps them apart.
 _REACH = 0.3  # In robust standard deviations: an x so near to one that was seen counts as seen.
 
 
@@ -18,9 +21,9 @@ class Seen:
 
     def __init__(self, x: Array, coded: Collection[int]) -> None:
         self._edges = [
-            np.add.outer(np.unique(column), [-0.1, 0.1]).ravel()
+            np.add.outer(np.unique(column), [-_CODE_REACH, _CODE_REACH]).ravel()
             if j in coded
-            else _ranges(column, _SPARSE / x.shape[1])
+            else _ranges(column, _TAIL_SHARE / x.shape[1])
             for j, column in enumerate(x.T)
         ]
 
@@ -32,7 +35,8 @@ class Seen:
 
 def _ranges(column: Array, share: float) -> Array:
     """The ends, in order, of the ranges near these values, but for the outermost `share`."""
-    outer, scale = int(share / 2 * len(column)), robust_units(column)[1]
+    outer = int(share / 2 * len(column))
+    scale = robust_units(column)[1]
     values = np.sort(column)[outer : len(column) - outer]
     reach = _REACH * scale if np.ptp(column) else 1e-9 * abs(column[0]) + 1e-100
     gaps = np.flatnonzero(np.diff(values) > 2 * reach)

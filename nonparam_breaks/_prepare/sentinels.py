@@ -6,7 +6,13 @@ import numpy as np
 
 from nonparam_breaks._types import Array
 
-_FEWEST_VALUES = 10  # With no more distinct values, y is discrete, and an extreme one is no code.
+# Judgements, which keep an outage or a true extreme from being taken for a code.
+_MIN_RUNS = 3  # A code comes in at least so many separate runs,
+_MAX_MEAN_RUN = 3  # of at most so many rows on average,
+_MIN_ROWS_PER_CODE = 3  # and fills at most one row in so many.
+_BULK = (0.1, 0.9)  # The quantiles between which the other values' range is taken.
+_DISCRETE_VALUES = 10  # With no more distinct values, y is discrete, and an extreme one is no code.
+_COUNTED_ROWS = 10_000  # Among which those are counted, to bound the cost.
 
 
 def sentinels(y: Array, clearance: float = 1.0) -> Array:
@@ -18,9 +24,11 @@ def sentinels(y: Array, clearance: float = 1.0) -> Array:
     for value in (y.min(), y.max()):
         marked = y == value
         runs = np.count_nonzero(np.diff(marked, prepend=False, append=False)) / 2
-        if runs >= 3 and marked.sum() <= min(3 * runs, len(y) / 3):
-            low, high = np.quantile(others := y[~marked], [0.1, 0.9])
+        most_rows = min(_MAX_MEAN_RUN * runs, len(y) / _MIN_ROWS_PER_CODE)
+        if runs >= _MIN_RUNS and marked.sum() <= most_rows:
+            others = y[~marked]
+            low, high = np.quantile(others, _BULK)
             clear = np.abs(others - value).min() > clearance * (high - low)
-            if clear and len(np.unique(others[:10_000])) > _FEWEST_VALUES:
+            if clear and len(np.unique(others[:_COUNTED_ROWS])) > _DISCRETE_VALUES:
                 found |= marked
     return found
