@@ -24,7 +24,7 @@ from nonparam_breaks._input.parameters import check_detector
 from nonparam_breaks._results.warning import ReliabilityWarning
 
 # A group may have the name of one of these columns of the breaks, which then gets a suffix.
-_YIELDING = {"duration", "jump", "jump_se", "known", "along", "abrupt"}
+_SUFFIXED_COLUMNS = {"duration", "jump", "jump_se", "known", "along", "abrupt"}
 
 
 class ManySeriesResult(NamedTuple):
@@ -70,7 +70,7 @@ def detect_many(
     """Find the breaks in each series of a long table.
 
     The detector's `alpha` is the false-discovery rate: the expected share, among the
-    series reported, of those with no break (Benjamini and Hochberg's procedure).
+    series reported, of those with no break (Benjamini and Hochberg, 1995).
 
     Parameters
     ----------
@@ -112,10 +112,9 @@ def detect_many(
     time = detector.time if time is None else time
     panel = Panel(data, groups, response, time, detector.covariates)
     breaks = breaks_table(no_breaks(), panel.index)
-    if clash := {*groups} & {*_series_table([], [], 1.0), *breaks} - _YIELDING:
-        raise ValueError(
-            f"group={clash.pop()!r} is also a column of the result. Rename it in data."
-        )
+    if clash := {*groups} & {*_series_table([], [], 1.0), *breaks} - _SUFFIXED_COLUMNS:
+        name = clash.pop()
+        raise ValueError(f"group={name!r} is also a column of the result. Rename it in data.")
 
     warn(panel.doubts)
     if idle := panel.idle_text():
@@ -164,14 +163,14 @@ def _report_failures(outcomes: list[_Outcome], keys: pd.DataFrame) -> None:
         message = f"{len(failed)} of {len(outcomes)} series failed: see series['error']. {first}"
         warnings.warn(message, ReliabilityWarning, stacklevel=3)
     elif all(np.isnan(outcome.pvalue) for outcome in outcomes):
-        warnings.warn(
-            f"No series was tested. {outcomes[0].warning}", ReliabilityWarning, stacklevel=3
-        )
+        message = f"No series was tested. {outcomes[0].warning}"
+        warnings.warn(message, ReliabilityWarning, stacklevel=3)
 
 
 def _series_table(outcomes: list[_Outcome], sizes: Any, alpha: float) -> pd.DataFrame:
     pvalue = np.array([outcome.pvalue for outcome in outcomes])
-    adjusted, tested = pvalue.copy(), ~np.isnan(pvalue)
+    adjusted = pvalue.copy()
+    tested = ~np.isnan(pvalue)
     if tested.any():
         adjusted[tested] = false_discovery_control(pvalue[tested])
     counts = [len(each.reported(p <= alpha)) for each, p in zip(outcomes, adjusted, strict=True)]

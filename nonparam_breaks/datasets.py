@@ -19,8 +19,13 @@ __all__ = ["make_multiple_breaks", "make_single_break"]
 
 _Value = TypeVar("_Value")
 _Generator = Callable[[np.random.Generator, int], Array]
-_BURN_IN = 200
-_GAP = 100
+_BURN_IN = 200  # Rows of x that are dropped, which is ample for its start to be forgotten.
+_MIN_REGIME_ROWS = 100  # With several breaks.
+_END_DIVISOR = 10  # A single break avoids the first and the last tenth of the rows.
+# These, and the coefficients of the regimes and of the covariates, are in the paper's table of
+# simulation settings.
+_STUDENT_DF = 10
+_PARETO_INDEX = 0.6
 # The mean and the variance of the paper's five regimes.
 _REGIMES: tuple[tuple[Callable[[Array], Array], Callable[[Array], Array]], ...] = (
     (lambda x: 0.5 + 0.2 * x, np.ones_like),
@@ -63,9 +68,11 @@ def make_single_break(
     >>> X.shape, y.shape, len(breaks)
     ((500, 1), (500,), 1)
     """
-    _check_rows(n, 10)
-    rng, after = np.random.default_rng(random_state), _choose("change", change, _CHANGES)
-    breaks = rng.integers(n // 10, n - n // 10, size=int(change != "none"))
+    _check_rows(n, _END_DIVISOR)
+    rng = np.random.default_rng(random_state)
+    after = _choose("change", change, _CHANGES)
+    margin = n // _END_DIVISOR
+    breaks = rng.integers(margin, n - margin, size=int(change != "none"))
     return _simulate(rng, n, breaks, [_CHANGES["none"], after], covariate, noise)
 
 
@@ -84,11 +91,11 @@ def make_multiple_breaks(
     """
     if n_breaks is not None and not (is_integer(n_breaks) and 1 <= n_breaks < len(_REGIMES)):
         raise ValueError(f"n_breaks must be None or an integer from 1 to 4; got {n_breaks!r}.")
-    _check_rows(n, _GAP * (3 if n_breaks is None else n_breaks + 1))
+    _check_rows(n, _MIN_REGIME_ROWS * (3 if n_breaks is None else n_breaks + 1))
     rng = np.random.default_rng(random_state)
-    count = n_breaks or int(rng.integers(1, min(len(_REGIMES), n // _GAP - 1)))
-    spare = np.sort(rng.integers(n - _GAP * (count + 1), size=count, endpoint=True))
-    breaks = spare + _GAP * np.arange(1, count + 1)
+    count = n_breaks or int(rng.integers(1, min(len(_REGIMES), n // _MIN_REGIME_ROWS - 1)))
+    spare = np.sort(rng.integers(n - _MIN_REGIME_ROWS * (count + 1), size=count, endpoint=True))
+    breaks = spare + _MIN_REGIME_ROWS * np.arange(1, count + 1)
     return _simulate(rng, n, breaks, [(k, k) for k in range(count + 1)], covariate, noise)
 
 
@@ -109,23 +116,37 @@ def _simulate(
 
 
 def _arma_garch(rng: np.random.Generator, n: int) -> Array:
-    values, value, shock, variance = [], 0.0, 0.0, 1.0
+    """ARMA(1, 1) with GARCH(1, 1) shocks."""
+    values = []
+    value, shock, variance = 0.0, 0.0, 1.0
     for draw in rng.standard_normal(n).tolist():
         variance = 0.1 + 0.1 * shock**2 + 0.8 * variance
-        value, shock = 0.5 * value - 0.4 * shock, draw * variance**0.5
-        value += shock
+        expected = 0.5 * value - 0.4 * shock
+        shock = draw * variance**0.5
+        value = expected + shock
         values.append(value)
     return np.array(values)
 
 
 def _threshold_ar(rng: np.random.Generator, n: int) -> Array:
+    """AR(2), whose coefficients depend on the sign of the last value."""
     values = [0.0, 0.0]
     for draw in rng.standard_normal(n).tolist():
         earlier, last = values[-2:]
-        values.append(
-            draw + (0.4 * earlier - 0.6 * last if last > 0 else 0.3 * earlier + 0.6 * last)
-        )
+        expected = 0.4 * earlier - 0.6 * last if last > 0 else 0.3 * earlier + 0.6 * last
+        values.append(draw + expected)
     return np.array(values[2:])
+
+
+def _student(rng: np.random.Generator, n: int) -> Array:
+    """Scaled to variance 1."""
+    return rng.standard_t(_STUDENT_DF, n) / (_STUDENT_DF / (_STUDENT_DF - 2)) ** 0.5
+
+
+def _pareto(rng: np.random.Generator, n: int) -> Array:
+    """By inversion, and less its median, since it has no mean."""
+    power = -1 / _PARETO_INDEX
+    return (1 - rng.random(n)) ** power - 0.5**power
 
 
 _COVARIATES: dict[str, _Generator] = {
@@ -135,8 +156,8 @@ _COVARIATES: dict[str, _Generator] = {
 }
 _NOISES: dict[str, _Generator] = {
     "normal": lambda rng, n: rng.standard_normal(n),
-    "t10": lambda rng, n: rng.standard_t(10, n) / 1.25**0.5,
-    "power_law": lambda rng, n: (1 - rng.random(n)) ** (-1 / 0.6) - 0.5 ** (-1 / 0.6),
+    "t10": _student,
+    "power_law": _pareto,
 }
 
 

@@ -15,7 +15,8 @@ __all__ = ["average_deviation_in_number", "average_minimum_deviation", "f1_score
 def f1_score(true: ArrayLike, found: ArrayLike, *, margin: float = 25) -> float:
     """F1 for one series, pairing breaks one to one within `margin` rows.
 
-    It is 1 if there is no break and none was found.
+    That is twice the pairs, over the true and the found breaks together. It is 1 if there is no
+    break and none was found.
 
     Examples
     --------
@@ -30,7 +31,8 @@ def f1_score(true: ArrayLike, found: ArrayLike, *, margin: float = 25) -> float:
     for position in truth:  # Taking the earliest guess in reach gives the most pairs.
         free = max(free, int(guesses.searchsorted(position - margin)))
         if free < len(guesses) and guesses[free] <= position + margin:
-            hits, free = hits + 1, free + 1
+            hits += 1
+            free += 1
     return 2 * hits / (len(truth) + len(guesses)) if len(truth) + len(guesses) else 1.0
 
 

@@ -9,15 +9,16 @@ import numpy as np
 import pandas as pd
 
 from nonparam_breaks._input.categories import Label, with_new_labels
-from nonparam_breaks._input.columns import column_at, read_response
+from nonparam_breaks._input.columns import NAMES_SHOWN, column_at, read_response
 from nonparam_breaks._input.date_text import without_offsets
 from nonparam_breaks._input.order import only_clock_changes, require_order
 from nonparam_breaks._input.sample import Sample, read_x, require_finite
 from nonparam_breaks._input.time_index import as_times, in_days, row_labels, time_labels
 from nonparam_breaks._types import Array
 
+# Both are judgements.
 _FEW_VALUES = 20  # With no more distinct values than this, two rows may be alike by chance.
-_TEXTS = 40  # Earlier dates in text, which settle whether the day or the month comes first.
+_KEPT_TEXTS = 40  # Earlier dates in text, which settle whether the day or the month comes first.
 
 
 class NotLaterError(ValueError):
@@ -86,10 +87,10 @@ class Reader:
     def read(self, table: Any, y: Any) -> Batch:
         """It changes nothing, so a bad batch leaves no trace."""
         self._require_names(table)
-        values, shown = read_response(y, table.shape[0])[0], None
+        values = read_response(y, table.shape[0])[0]
         labelled = isinstance(table, pd.DataFrame) or isinstance(y, pd.Series | pd.DataFrame)
-        if when := self._when(table, y) if self.dated or labelled else None:
-            shown = when.labels
+        when = self._when(table, y) if self.dated or labelled else None
+        shown = None if when is None else when.labels
         categories = {
             k: with_new_labels(column_at(table, self.columns[k]), known)
             for k, known in self.categories.items()
@@ -99,7 +100,8 @@ class Reader:
             require_finite(values, "y", shown)
         if when is None:
             return Batch(x, values, np.nan, None, replace(self, categories=categories))
-        rows, (labels, order, days, texts) = np.column_stack([values, x]), when
+        rows = np.column_stack([values, x])
+        labels, order, days, texts = when
         anew = not self.dated and self._is_numbered_anew(labels)
         is_counted = self.dated or (self.ordered and labels.dtype.kind in "iuf")
         ties = False
@@ -111,22 +113,25 @@ class Reader:
             share=self.share or ties,
             last=order[-1:] if is_counted else None,
             last_row=rows[-1].copy(),
-            texts=texts[-_TEXTS:],
+            texts=texts[-_KEPT_TEXTS:],
         )
         return Batch(x, values, days, None if anew else labels, reader)
 
     def _require_names(self, table: Any) -> None:
         """Columns that are only numbered from 0 may stand for any, unless they are shuffled."""
-        if not (self.names and (names := _names(table))) or names == self.names:
+        if not self.names:
+            return
+        names = _names(table)
+        if not names or names == self.names:
             return
         numbered = tuple(map(str, range(len(names))))
-        moved = any(
-            name in self.names and name != own for name, own in zip(names, self.names, strict=False)
-        )
+        pairs = zip(names, self.names, strict=False)
+        moved = any(name in self.names and name != own for name, own in pairs)
         if moved or numbered not in (names, self.names):
             raise ValueError(
-                f"The feature names of X are {list(names[:20])}, but those of the earlier rows "
-                f"were {list(self.names[:20])}. Pass the same columns, in the same order."
+                f"The feature names of X are {list(names[:NAMES_SHOWN])}, but those of the earlier "
+                f"rows were {list(self.names[:NAMES_SHOWN])}. Pass the same columns, in the same "
+                "order."
             )
 
     def _when(self, table: Any, y: Any) -> _When:
@@ -158,9 +163,8 @@ class Reader:
 
     def _is_numbered_anew(self, labels: pd.Index) -> bool:
         """As a new frame's own rows are, even if some of them were dropped."""
-        if labels.dtype.kind not in "iu" or not (
-            labels.is_unique and labels.is_monotonic_increasing
-        ):
+        is_integer = labels.dtype.kind in "iu"
+        if not (is_integer and labels.is_unique and labels.is_monotonic_increasing):
             return False
         if self.last is None or self.last.dtype.kind not in "iu":
             return labels.equals(pd.RangeIndex(len(labels)))

@@ -15,7 +15,7 @@ from nonparam_breaks._input.date_text import parse_dates
 from nonparam_breaks._types import Array
 
 Label = str | float
-_MOST_LABELS = 10_000
+_MAX_LABELS = 10_000  # That a stream remembers, to bound its memory.
 ABOUT_DATES = (
     "Make a date column the index, with set_index, which also suits a pipeline. For a detector on "
     "its own, naming it in time= is enough."
@@ -31,9 +31,8 @@ def ordered_categories(column: Any, y: Array, subject: str, few: int) -> list[La
     is_text = any(isinstance(label, str | bytes) for label in found)
     if not (coded or is_text) or not len(found):
         return None
-    if pd.Index(found).inferred_type in ("datetime64", "datetime", "date", "period") or (
-        is_text and parse_dates(pd.Index(found, dtype=object)) is not None
-    ):
+    holds_dates = pd.Index(found).inferred_type in ("datetime64", "datetime", "date", "period")
+    if holds_dates or (is_text and parse_dates(pd.Index(found, dtype=object)) is not None):
         raise ValueError(
             f"{subject} holds dates. {ABOUT_DATES} Or leave it out by listing the columns to use "
             "in covariates=."
@@ -47,15 +46,14 @@ def ordered_categories(column: Any, y: Array, subject: str, few: int) -> list[La
             "the columns to use in covariates= or, if it holds numbers, apply pd.to_numeric."
         )
     typical = pd.Series(y).where(np.isfinite(y)).groupby(codes).median().drop(-1, errors="ignore")
-    return list(
-        dict.fromkeys(_label(found[k]) for k in np.argsort(typical.to_numpy(), kind="stable"))
-    )
+    order = np.argsort(typical.to_numpy(), kind="stable")
+    return list(dict.fromkeys(_label(found[k]) for k in order))
 
 
 def with_new_labels(column: Any, categories: list[Label]) -> list[Label]:
     """Those that have not come before are added, up to a limit. Later ones count as a known one."""
     found = dict.fromkeys([*categories, *map(_label, _factorised(column)[1])])
-    return list(found)[:_MOST_LABELS]
+    return list(found)[:_MAX_LABELS]
 
 
 def category_codes(column: Any, categories: list[Label]) -> Array:

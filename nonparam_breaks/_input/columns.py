@@ -14,7 +14,8 @@ from nonparam_breaks._input.parameters import is_integer
 from nonparam_breaks._types import Array
 
 _NOT_NUMBERS = (str, bytes, datetime.date, datetime.time, datetime.timedelta, pd.Period)
-_EXACT_IN_FLOAT = 2**53
+_EXACT_IN_FLOAT = 2**53  # A double holds every integer up to this.
+NAMES_SHOWN = 20  # Of the columns, in an error, to keep it short.
 
 
 def is_polars(data: object) -> bool:
@@ -61,7 +62,8 @@ def select_columns(table: Any, wanted: Any, parameter: str = "covariates") -> li
         elif (is_integer(key) or isinstance(key, str | tuple)) and labels.count(key) == 1:
             positions.append(labels.index(key))
         else:
-            known = f", or one of the names {labels[:20]}" if hasattr(table, "columns") else ""
+            named = hasattr(table, "columns")
+            known = f", or one of the names {labels[:NAMES_SHOWN]}" if named else ""
             raise ValueError(
                 f"{parameter} has {key!r}, which does not pick out one column. Pass a position "
                 f"below {len(labels)}{known or ' (an array has no column names)'}."
@@ -80,7 +82,8 @@ def doubts_about_positions(table: Any, **wanted: Any) -> list[str]:
         "columns names that are text."
         for parameter, keys in wanted.items()
         for key in _keys(keys, labels)
-        if is_integer(key) and -len(labels) <= key < len(labels) and labels[key] != key in labels
+        if is_integer(key) and -len(labels) <= key < len(labels)
+        if labels[key] != key and key in labels
     ]
 
 
@@ -142,7 +145,8 @@ def read_response(y: Any, rows: int | None) -> tuple[Array, str]:
             if rows
             else "y is empty. Pass at least one value."
         )
-    name = "y" if (name := getattr(y, "name", None)) in (None, "") else str(name)
+    name = getattr(y, "name", None)
+    name = "y" if name in (None, "") else str(name)
     return as_numbers(y, "y", "Convert it to numbers first."), name
 
 

@@ -20,16 +20,17 @@ def known_rows(sample: Sample, keys: Any, fewest: int) -> tuple[list[int], list[
     """Their positions in order, each with `fewest` complete rows on both sides; and any doubts."""
     if keys is None:
         return [], []
-    one = (
-        isinstance(keys, str) or not isinstance(keys, Iterable) or _label(sample, keys) is not None
-    )
-    named = {row_of(sample, key, "known_breaks"): key for key in ([keys] if one else keys)}
-    complete, rows = sample.complete_rows(), sorted(named)
+    is_collection = isinstance(keys, Iterable) and not isinstance(keys, str)
+    if not is_collection or _label(sample, keys) is not None:
+        keys = [keys]
+    named = {row_of(sample, key, "known_breaks"): key for key in keys}
+    complete = sample.complete_rows()
+    rows = sorted(named)
     for start, stop in pairwise([0, *rows, len(sample.y)] if rows else []):
-        if (count := np.diff(complete.searchsorted([start, stop]))[0]) < fewest:
-            raise ValueError(
-                _too_near([named[r] for r in {start, stop} if r in named], count, fewest)
-            )
+        count = np.diff(complete.searchsorted([start, stop]))[0]
+        if count < fewest:
+            ends = [named[row] for row in {start, stop} if row in named]
+            raise ValueError(_too_near(ends, count, fewest))
     each = (doubts_about_integers(sample, key, row, "known_breaks") for row, key in named.items())
     return rows, [doubt for doubts in each for doubt in doubts]
 
@@ -109,16 +110,14 @@ def _time(key: Any, times: pd.Index, parameter: str) -> Any:
     if times.dtype.kind not in "Mm":
         return key if isinstance(key, Real) and not isinstance(key, bool) else None
     key = key.start_time if isinstance(key, pd.Period) else key
-    if not isinstance(
-        key, str | datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64
-    ):
+    kinds = str | datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64
+    if not isinstance(key, kinds):
         return None
     try:
-        time = (
-            pd.Timestamp(str(key) if isinstance(key, str) else key)
-            if times.dtype.kind == "M"
-            else pd.Timedelta(key)
-        )
+        if times.dtype.kind == "M":
+            time = pd.Timestamp(str(key) if isinstance(key, str) else key)
+        else:
+            time = pd.Timedelta(key)
     except (TypeError, ValueError):
         return None
     zone, own = getattr(times, "tz", None), getattr(time, "tz", None)

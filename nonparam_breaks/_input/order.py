@@ -12,8 +12,17 @@ from nonparam_breaks._input.time_index import as_times, decoded_index
 from nonparam_breaks._types import Array
 
 _TIME_NAMES = ("year", "date", "time", "timestamp")
-_FEWEST = 10
-_SPARSEST = 10  # A sample may keep one row in so many.
+# An index of row numbers seems shuffled by these judgements.
+_MIN_ROWS = 10
+_MAX_SPARSITY = 10  # A sample may keep one row in so many.
+_SHUFFLED_DESCENTS = (0.25, 0.75)  # The share of the rows that go back, which is 1/2 at random.
+# Dates seem to be those of stacked series, for the error's wording, if they go back less than once
+_MIN_STACKED_ROWS = 3  # in so many rows, and most dates of the first series come again.
+
+# When summer time ends, in either hemisphere: the months, and the hours on the clock.
+_AUTUMN_MONTHS = (2, 3, 4, 9, 10, 11)
+_NIGHT_HOURS = (23, 0, 1, 2, 3)
+_NEARLY_A_YEAR = pd.Timedelta(days=300)  # The date of the change moves from year to year.
 
 
 def require_order(times: pd.Index, labels: pd.Index, column: Any = None) -> None:
@@ -54,11 +63,12 @@ def doubts_about_order(table: Any, index: pd.Index, used: list[int]) -> list[str
 
 def _shuffled_counts(index: pd.Index) -> list[str]:
     """Row numbers in no order. Identifiers are sparser, and reversed rows are often meant."""
-    if index.dtype.kind not in "iu" or index.is_monotonic_increasing or len(index) < _FEWEST:
+    if index.dtype.kind not in "iu" or index.is_monotonic_increasing or len(index) < _MIN_ROWS:
         return []
-    if index.hasnans or int(index.max()) - int(index.min()) > _SPARSEST * len(index):
+    if index.hasnans or int(index.max()) - int(index.min()) > _MAX_SPARSITY * len(index):
         return []
-    if not index.is_unique or not 0.25 < np.mean(index[1:] < index[:-1]) < 0.75:
+    low, high = _SHUFFLED_DESCENTS
+    if not index.is_unique or not low < np.mean(index[1:] < index[:-1]) < high:
         return []
     return [
         f"The index counts rows, but in no order (it starts {index[:3].tolist()}), so the rows "
@@ -79,10 +89,7 @@ def _disorder(times: pd.Index, labels: pd.Index, place: str, column: Any) -> str
     cause, remedy = "shuffled", f"Call {sort} on the data."
     if times.is_monotonic_decreasing:
         cause = "newest first (decreasing)"
-    elif (
-        len(back) < len(times) / 3
-        and times[: back[0]].isin(times[back[0] :]).mean() > 0.5 < back[0] / 3
-    ):
+    elif _seem_stacked(times, back):
         cause = "those of several series, stacked"
         remedy = "Fit one series at a time, or pass the long table to detect_many."
     return (
@@ -91,12 +98,19 @@ def _disorder(times: pd.Index, labels: pd.Index, place: str, column: Any) -> str
     )
 
 
+def _seem_stacked(times: pd.Index, back: Array) -> bool:
+    """`back` are the rows that are earlier than the row before."""
+    first, rest = times[: back[0]], times[back[0] :]
+    seldom_back = len(back) < len(times) / _MIN_STACKED_ROWS
+    return seldom_back and len(first) > 1 and first.isin(rest).mean() > 0.5
+
+
 def only_clock_changes(times: pd.Index, back: Array) -> bool:
     """Without a zone, one hour of one night a year comes twice, as summer time ends."""
     if not isinstance(times, pd.DatetimeIndex) or times.tz is not None:
         return False
     before, after = times[back - 1], times[back]
     within_an_hour = before - after < pd.Timedelta(hours=1)
-    in_autumn = after.month.isin([2, 3, 4, 9, 10, 11]) & after.hour.isin([23, 0, 1, 2, 3])
-    yearly = after[1:] - after[:-1] > pd.Timedelta(days=300)
+    in_autumn = after.month.isin(_AUTUMN_MONTHS) & after.hour.isin(_NIGHT_HOURS)
+    yearly = after[1:] - after[:-1] > _NEARLY_A_YEAR
     return bool(within_an_hour.all() and in_autumn.all() and yearly.all())

@@ -47,16 +47,15 @@ class Panel:
 
     def idle_text(self) -> list[Hashable]:
         """The covariates that are text, and the same throughout each series."""
-        X, firsts = self._X.iloc[:, self.covariates], [rows[0] for rows in self._members]
+        firsts = [rows[0] for rows in self._members]
         order = np.concatenate(self._members)
-        return [
-            name
-            for name, column in X.items()
-            if column.dtype.kind == "O"
-            and (
-                (codes := pd.factorize(column)[0])[order] == codes[firsts].repeat(self.sizes)
-            ).all()
-        ]
+
+        def is_idle(column: pd.Series) -> bool:
+            codes = pd.factorize(column)[0]
+            return bool((codes[order] == codes[firsts].repeat(self.sizes)).all())
+
+        columns = self._X.iloc[:, self.covariates].items()
+        return [name for name, column in columns if column.dtype.kind == "O" and is_idle(column)]
 
     def __iter__(self) -> Iterator[tuple[pd.DataFrame, pd.Series]]:
         return ((self._X.iloc[rows], self._y.iloc[rows]) for rows in self._members)

@@ -8,7 +8,7 @@ from nonparam_breaks._input.known import doubts_about_integers, row_of
 from nonparam_breaks._input.parameters import is_integer
 from nonparam_breaks._input.sample import Sample
 
-_FEWEST_ROWS = 8
+_MIN_BASELINE_ROWS = 8  # Fewer cannot show both a level and its noise. A judgement.
 
 
 class Periods(NamedTuple):
@@ -20,24 +20,22 @@ class Periods(NamedTuple):
 
 
 def read_periods(sample: Sample, start: Any, stop: Any, baseline: Any) -> Periods:
-    n, doubts = len(sample.y), []
+    n = len(sample.y)
+    doubts: list[str] = []
 
     def row(key: Any, parameter: str, default: int | None) -> int:
         if key is None and default is not None:
             return default
         if parameter != "start" and is_integer(key) and key == n:
             return n
-        doubts.extend(
-            doubts_about_integers(sample, key, found := row_of(sample, key, parameter), parameter)
-        )
+        found = row_of(sample, key, parameter)
+        doubts.extend(doubts_about_integers(sample, key, found, parameter))
         return found
 
     event = row(start, "start", None), row(stop, "stop", n)
     if event[0] >= event[1]:
         raise ValueError(f"start={start!r} is not before stop={stop!r}. Pass them in time order.")
-    if baseline is not None and (
-        isinstance(baseline, str) or not hasattr(baseline, "__len__") or len(baseline) != 2
-    ):
+    if baseline is not None and not _is_pair(baseline):
         raise ValueError(f"baseline must be a pair (first, stop), or None; got {baseline!r}.")
     first, end = (None, None) if baseline is None else baseline
     rows = row(first, "baseline", 0), row(end, "baseline", event[0])
@@ -46,10 +44,10 @@ def read_periods(sample: Sample, start: Any, stop: Any, baseline: Any) -> Period
             f"baseline={baseline!r} is in the wrong order, or does not end by start={start!r}. "
             "Pass (first, stop), both before the event."
         )
-    if (count := len(sample.complete_rows(*rows))) < _FEWEST_ROWS:
+    if (count := len(sample.complete_rows(*rows))) < _MIN_BASELINE_ROWS:
         raise ValueError(
             f"The baseline is too short: it has {count} usable rows, and needs at least "
-            f"{_FEWEST_ROWS}. Pass a later start, or more rows before it."
+            f"{_MIN_BASELINE_ROWS}. Pass a later start, or more rows before it."
         )
     if not len(sample.complete_rows(*event)):
         raise ValueError(
@@ -57,3 +55,7 @@ def read_periods(sample: Sample, start: Any, stop: Any, baseline: Any) -> Period
             "period."
         )
     return Periods(rows, event, doubts)
+
+
+def _is_pair(value: Any) -> bool:
+    return not isinstance(value, str) and hasattr(value, "__len__") and len(value) == 2

@@ -7,7 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from nonparam_breaks._input.columns import as_table, is_polars, pandas_frame, select_columns
+from nonparam_breaks._input.columns import (
+    NAMES_SHOWN,
+    as_table,
+    is_polars,
+    pandas_frame,
+    select_columns,
+)
 
 
 class Parted(NamedTuple):
@@ -57,7 +63,7 @@ def _response_position(frame: pd.DataFrame, response: Any, time: int | None) -> 
         return position
     if len(others := [j for j in range(frame.shape[1]) if j != time]) != 1:
         raise ValueError(
-            f"X has several columns, {list(frame.columns)[:20]}. Say which is y with "
+            f"X has several columns, {list(frame.columns)[:NAMES_SHOWN]}. Say which is y with "
             "to_sktime(response=...)."
         )
     return others[0]

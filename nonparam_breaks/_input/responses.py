@@ -57,10 +57,13 @@ def read_responses(table: Any, rows: int | None, nan_policy: str) -> Responses:
             f"X and Y have inconsistent numbers of samples: {rows} and {table.shape[0]} rows. Pass "
             "one row of Y for each row of X."
         )
-    names, index = column_labels(table), table.index if isinstance(table, pd.DataFrame) else None
-    values, remedy = np.empty(table.shape[::-1]), "Drop it from Y, or convert it to numbers."
+    names = column_labels(table)
+    index = table.index if isinstance(table, pd.DataFrame) else None
+    values = np.empty(table.shape[::-1])
+    remedy = "Drop it from Y, or convert it to numbers."
     for k, name in enumerate(names):
-        values[k] = as_numbers(column_at(table, k), subject := f"Response {name!r}", remedy)
+        subject = f"Response {name!r}"
+        values[k] = as_numbers(column_at(table, k), subject, remedy)
         if nan_policy == "raise":
             require_finite(values[k], subject, index)
     values[np.isinf(values)] = np.nan

@@ -23,10 +23,10 @@ from nonparam_breaks._input.time_index import as_times, decoded_index, row_label
 from nonparam_breaks._smoothing.ranks import robust_units
 from nonparam_breaks._types import Array
 
-_MAX_COVARIATES = 2000
-_BYTES_A_VALUE = 80  # A fit was measured to need 100 to 120 for each value of X.
-_FEW_LABELS = 31
-_FAR = 1e30  # Standardised values stop here, so that their fourth powers stay finite.
+_MAX_COVARIATES = 2000  # A judgement: a wider table is refused at once, and not after a long wait.
+_BYTES_PER_VALUE = 80  # A fit was measured to need 100 to 120 for each value of X.
+_FEW_LABELS = 31  # In a stream's first batch, so many may all differ and still be categories.
+_MAX_STANDARDISED = 1e30  # Values stop here, so that their fourth powers stay finite.
 _GRID = 2.0**-32  # They are rounded to this, so that a change of units breaks no tie.
 _CATEGORY_SCALE = 0.25  # Standardised, categories lie further apart than a kernel reaches.
 
@@ -100,7 +100,8 @@ def read_sample(
         if time is not None or np.size(covariates if covariates is not None else []):
             raise ValueError("X is None, so it has no column for time= or covariates= to name.")
         table = np.empty((len(values), 0))
-    labels, columns = column_labels(table), select_columns(table, covariates)
+    labels = column_labels(table)
+    columns = select_columns(table, covariates)
     if len(columns) > _MAX_COVARIATES:
         raise ValueError(
             f"X has {len(columns):,} covariates, and the limit is {_MAX_COVARIATES:,}. Choose the "
@@ -115,11 +116,10 @@ def read_sample(
     index = row_labels(table, y, time_column)
     if (times := as_times(index, numbers=time is not None)) is not None:
         require_order(times, index, None if time_column is None else labels[time_column])
-    categories = {
-        k: found
-        for k, j in enumerate(columns)
-        if (found := ordered_categories(column_at(table, j), values, _subject(labels[j]), few))
-    }
+    categories = {}
+    for k, j in enumerate(columns):
+        if found := ordered_categories(column_at(table, j), values, _subject(labels[j]), few):
+            categories[k] = found
     x = read_x(table, columns, categories, nan_policy, index)
     if nan_policy == "raise":
         require_finite(values, "y" if y_name == "y" else f"y ({y_name!r})", index)
@@ -133,16 +133,27 @@ def read_sample(
     y_units = np.array(_units(values[rows]))
     doubts = doubts_about_order(table, index, columns) if times is None else []
     text = index if time_column is None else decoded_index(column_at(table, time_column))
-    about_time = time_column, doubts, is_day_first(text, times)
     return Sample(
-        x, values, index, columns, names, y_name, x_units, y_units, categories, *about_time
+        x=x,
+        y=values,
+        index=index,
+        columns=columns,
+        x_names=names,
+        y_name=y_name,
+        x_units=x_units,
+        y_units=y_units,
+        categories=categories,
+        time_column=time_column,
+        doubts=doubts,
+        day_first=is_day_first(text, times),
     )
 
 
 def _require_memory(rows: int, covariates: int) -> None:
     """Ask for the memory now, without using it, so that a fit does not fail minutes later."""
+    needed = _BYTES_PER_VALUE * rows * covariates
     try:
-        np.empty(needed := _BYTES_A_VALUE * rows * covariates, np.uint8)
+        np.empty(needed, np.uint8)
     except MemoryError:
         raise ValueError(
             f"A fit of {rows:,} rows by {covariates:,} covariates needs over {needed / 1e9:.1f} GB "
@@ -170,7 +181,8 @@ def read_x(
     table: Any, columns: list[int], categories: dict[int, list[Label]], nan_policy: str, index: Any
 ) -> Array:
     """A fresh array, with each column contiguous."""
-    labels, x = column_labels(table), np.empty((len(columns), table.shape[0]))
+    labels = column_labels(table)
+    x = np.empty((len(columns), table.shape[0]))
     remedy = (
         "Encode it as numbers, or leave it out by listing the columns to use in covariates=. "
         + ABOUT_DATES
@@ -196,6 +208,6 @@ def _complete(x: Array, y: Array) -> Array:
 
 def _standardised(values: Array, units: Array) -> Array:
     with np.errstate(over="ignore"):
-        scaled = ((values - units[0]) / units[1]).clip(-_FAR, _FAR)
+        scaled = ((values - units[0]) / units[1]).clip(-_MAX_STANDARDISED, _MAX_STANDARDISED)
     scaled /= _GRID
     return np.multiply(np.rint(scaled, out=scaled), _GRID, out=scaled)
