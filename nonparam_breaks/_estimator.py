@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import datetime
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -19,7 +19,7 @@ from nonparam_breaks._describe.cautions import warn
 from nonparam_breaks._describe.findings import Findings, findings_of
 from nonparam_breaks._describe.forecasts import effect_in, level_in
 from nonparam_breaks._describe.frames import output_names, with_columns
-from nonparam_breaks._describe.labelling import AMBIGUOUS, Rows, positional_labels
+from nonparam_breaks._describe.labelling import Rows, positional_labels
 from nonparam_breaks._describe.summary import summary_of
 from nonparam_breaks._describe.tables import attribution_table, breaks_table, gradual_table
 from nonparam_breaks._fit import run_fit
@@ -34,8 +34,7 @@ from nonparam_breaks._input.periods import read_periods
 from nonparam_breaks._input.sample import require_finite
 from nonparam_breaks._results.effect import Effect
 from nonparam_breaks._results.report import Summary
-from nonparam_breaks._results.warning import ReliabilityWarning
-from nonparam_breaks._segmenter import Segmenter
+from nonparam_breaks._segmenter import Segmenter, warn_if_ambiguous
 from nonparam_breaks._types import Array, Dependence, Moment
 
 if TYPE_CHECKING:
@@ -162,6 +161,7 @@ default="epanechnikov"
         "tests_",
         "pvalue_",
         "bandwidth_",
+        "_level_on_demand",
     )
 
     def __init__(
@@ -263,8 +263,10 @@ default="epanechnikov"
 
     def transform(self, X: Any) -> Any:
         """Return `X` with the columns that `append` names. Rows are placed as by `predict`."""
-        rows, columns = self._rows(table := self._table(X)), {}
+        table = self._table(X)
+        rows = self._rows(table)
         check_parameters(append=self.append)
+        columns = {}
         for name in as_names(self.append):
             columns[name] = self._label(rows) if name == "segment" else self._level(rows)
         return with_columns(self, table, columns)
@@ -372,17 +374,20 @@ default="epanechnikov"
         self.breaks_ = breaks_table(findings.breaks, findings.sample.index)
         self.attribution_ = attribution_table(findings.attribution)
         self.tests_ = pd.DataFrame(findings.tests)
-        self.pvalue_, self.bandwidth_ = findings.pvalue, findings.smoothing.bandwidth
+        self.pvalue_ = findings.pvalue
+        self.bandwidth_ = findings.smoothing.bandwidth
+        # `append` may ask for the level only after the fit. It is then computed once.
+        positions = findings.breaks["position"]
+        self._level_on_demand = cache(partial(level_in, findings.sample, positions))
 
     def _x(self, X: Any) -> Array:
         table = self._table(X)
         return self._findings.sample.read_alike(table, self.nan_policy)
 
     def _level(self, rows: Rows) -> Array:
-        sample, level = self._findings.sample, self._findings.level
-        values, sure = level_at(sample, level or level_in(sample, self.change_points_), rows)
-        if not sure:
-            warnings.warn(AMBIGUOUS, ReliabilityWarning, stacklevel=3)
+        level = self._findings.level or self._level_on_demand()
+        values, sure = level_at(self._findings.sample, level, rows)
+        warn_if_ambiguous(sure)
         return values
 
     def _segment(self, segment: int) -> int:
@@ -399,7 +404,8 @@ def fit_quietly(
     detector: ConditionalMomentBreakDetector, X: Any, y: Any, lags: tuple[int, ...] = ()
 ) -> ConditionalMomentBreakDetector:
     """Fit it, and leave its cautions to the caller. A lone series may have `lags`."""
-    check_detector(parameters := detector.get_params())
+    parameters = detector.get_params()
+    check_detector(parameters)
     table = None if X is None else as_table(X)
     findings = run_fit(table, y, parameters, lags)
     if "level" in as_names(detector.append):

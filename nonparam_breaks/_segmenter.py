@@ -40,6 +40,11 @@ class Segmenter(TransformerMixin, StoredEstimator):
 
     def _label(self, rows: Rows) -> Array:
         labels, sure = label_rows(self._findings.sample, self._findings.breaks["position"], rows)
-        if not sure:
-            warnings.warn(AMBIGUOUS, ReliabilityWarning, stacklevel=3)
+        warn_if_ambiguous(sure)
         return labels
+
+
+def warn_if_ambiguous(sure: bool) -> None:
+    """For a private method that places rows. It points at the caller of the public one."""
+    if not sure:
+        warnings.warn(AMBIGUOUS, ReliabilityWarning, stacklevel=4)
