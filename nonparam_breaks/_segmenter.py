@@ -28,7 +28,8 @@ class Segmenter(TransformerMixin, StoredEstimator):
             return lone_table(X, self._findings.sample.index)
         if X is None:
             raise ValueError("X is None, but this detector was fitted with an X. Pass its columns.")
-        validate_data(self, table := as_table(X), skip_check_array=True, reset=False)
+        table = as_table(X)
+        validate_data(self, table, skip_check_array=True, reset=False)
         return table
 
     def _rows(self, table: Any, y: Any = None) -> Rows:

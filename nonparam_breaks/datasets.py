@@ -91,6 +91,7 @@ def make_multiple_breaks(
     """
     if n_breaks is not None and not (is_integer(n_breaks) and 1 <= n_breaks < len(_REGIMES)):
         raise ValueError(f"n_breaks must be None or an integer from 1 to 4; got {n_breaks!r}.")
+    # The random number is at most two less than the regimes that would fit, and at least 1.
     _check_rows(n, _MIN_REGIME_ROWS * (3 if n_breaks is None else n_breaks + 1))
     rng = np.random.default_rng(random_state)
     count = n_breaks or int(rng.integers(1, min(len(_REGIMES), n // _MIN_REGIME_ROWS - 1)))

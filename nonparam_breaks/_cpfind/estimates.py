@@ -67,7 +67,8 @@ def estimate(x: Array, y: Array, residual: Array, grid: Array, smoothing: Smooth
     for k, rows in enumerate(windows(x, grid, JACKKNIFE_REACH * smoothing.bandwidth)):
         weight = smoothing.jackknife_weight((x[rows] - grid[k]) / smoothing.bandwidth)
         total, squared_weights = weight.sum(), weight * weight
-        if total <= 0 or (count := total**2 / squared_weights.sum()) < MIN_EFFECTIVE_ROWS:
+        count = total**2 / squared_weights.sum() if total > 0 else 0.0
+        if count < MIN_EFFECTIVE_ROWS:
             continue
         squares = np.square(residual[rows]) * (count / (count - 1))
         variance = (weight * squares).sum() / total

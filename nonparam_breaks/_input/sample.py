@@ -25,7 +25,8 @@ from nonparam_breaks._types import Array
 
 _MAX_COVARIATES = 2000  # A judgement: a wider table is refused at once, and not after a long wait.
 _BYTES_PER_VALUE = 80  # A fit was measured to need 100 to 120 for each value of X.
-_FEW_LABELS = 31  # In a stream's first batch, so many may all differ and still be categories.
+# In a stream's first batch, so many labels may all differ and still be categories. A judgement.
+_FEW_LABELS = 31
 _MAX_STANDARDISED = 1e30  # Values stop here, so that their fourth powers stay finite.
 _GRID = 2.0**-32  # They are rounded to this, so that a change of units breaks no tie.
 _CATEGORY_SCALE = 0.25  # Standardised, categories lie further apart than a kernel reaches.

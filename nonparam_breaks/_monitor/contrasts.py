@@ -75,6 +75,7 @@ class Contrasts:
         # Only the level and the spread can be skewed, since a slope weighs with both signs.
         skew = np.array([[np.mean(each * each * each)] for each in map(standard, values[:2])])
         skew = skew * (weights**3 @ lengths / squares**1.5)[:2]
+        # Fisher's root takes z to 2 z / (1 + √(1 + 2/3 skew z)): see `chi`.
         self._skew = np.float32(2 / 3 * skew[..., None])
 
         scale, observed_inverse_df = self._observed_moments(totals, values.shape[1])
