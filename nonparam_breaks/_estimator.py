@@ -239,10 +239,6 @@ default="epanechnikov"
         """
         return findings_of(self).answers.drift
 
-    def fit_predict(self, X: Any, y: Any) -> Array:
-        """Fit, and return the segment of each row."""
-        return self.fit(X, y).labels_.copy()
-
     def fit_transform(self, X: Any, y: Any = None) -> Any:
         """Fit, and return `X` with the columns that `append` names."""
         self.fit(X, y)
@@ -250,16 +246,6 @@ default="epanechnikov"
         if level := self._findings.level:
             columns["level"] = level.at(np.arange(len(self.labels_)))
         return with_columns(self, self._table(X), {k: columns[k] for k in as_names(self.append)})
-
-    def predict(self, X: Any) -> Array:
-        """Return the segment of each row. With no y, this detects nothing anew.
-
-        Rows are labelled by their time, if they and the training rows have one. Otherwise
-        training rows that their index or their values identify keep their labels, and all
-        other rows are taken to be the future, and get the last label.
-        After ``fit(None, y)``, `X` is None for the training rows, or else dates.
-        """
-        return self._label(self._rows(self._table(X)))
 
     def transform(self, X: Any) -> Any:
         """Return `X` with the columns that `append` names. Rows are placed as by `predict`."""

@@ -21,6 +21,21 @@ class Segmenter(TransformerMixin, StoredEstimator):
     """Once fitted, its `_findings` have a `sample` and `breaks`."""
 
     _findings: Any
+    labels_: Array
+
+    def fit_predict(self, X: Any, y: Any) -> Array:
+        """Fit, and return the segment of each row."""
+        return self.fit(X, y).labels_.copy()
+
+    def predict(self, X: Any) -> Array:
+        """Return the segment of each row. With no y, this detects nothing anew.
+
+        Rows are labelled by their time, if they and the training rows have one. Otherwise
+        training rows that their index or their values identify keep their labels, and all
+        other rows are taken to be the future, and get the last label.
+        After ``fit(None, y)``, `X` is None for the training rows, or else dates.
+        """
+        return self._label(self._rows(self._table(X)))
 
     def _table(self, X: Any) -> Any:
         check_is_fitted(self)

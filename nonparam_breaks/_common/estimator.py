@@ -130,18 +130,10 @@ class CommonBreakDetector(Segmenter):
         warn(doubts_about_positions(X, covariates=self.covariates, time=self.time))
         return self
 
-    def fit_predict(self, X: Any, y: Any) -> Array:
-        """Fit, and return the segment of each row."""
-        return self.fit(X, y).labels_.copy()
-
     def fit_transform(self, X: Any, y: Any = None) -> Any:
         """Fit, and return `X` with one more column, ``segment``."""
         labels = self.fit_predict(X, y)
         return with_columns(self, self._table(X), {"segment": labels})
-
-    def predict(self, X: Any) -> Array:
-        """Return the segment of each row, as `ConditionalMomentBreakDetector.predict` does."""
-        return self._label(self._rows(self._table(X)))
 
     def transform(self, X: Any) -> Any:
         """Return `X` with one more column, ``segment``, as given by `predict`."""
