@@ -21,6 +21,21 @@ class Segmenter(TransformerMixin, StoredEstimator):
     """Once fitted, its `_findings` have a `sample` and `breaks`."""
 
     _findings: Any
+    labels_: Array
+
+    def fit_predict(self, X: Any, y: Any) -> Array:
+        """Fit, and return the segment of each row."""
+        return self.fit(X, y).labels_.copy()
+
+    def predict(self, X: Any) -> Array:
+        """Return the segment of each row. With no y, this detects nothing anew.
+
+        Rows are labelled by their time, if they and the training rows have one. Otherwise
+        training rows that their index or their values identify keep their labels, and all
+        other rows are taken to be the future, and get the last label.
+        After ``fit(None, y)``, `X` is None for the training rows, or else dates.
+        """
+        return self._label(self._rows(self._table(X)))
 
     def _table(self, X: Any) -> Any:
         check_is_fitted(self)
@@ -28,7 +43,8 @@ class Segmenter(TransformerMixin, StoredEstimator):
             return lone_table(X, self._findings.sample.index)
         if X is None:
             raise ValueError("X is None, but this detector was fitted with an X. Pass its columns.")
-        validate_data(self, table := as_table(X), skip_check_array=True, reset=False)
+        table = as_table(X)
+        validate_data(self, table, skip_check_array=True, reset=False)
         return table
 
     def _rows(self, table: Any, y: Any = None) -> Rows:
@@ -40,6 +56,11 @@ class Segmenter(TransformerMixin, StoredEstimator):
 
     def _label(self, rows: Rows) -> Array:
         labels, sure = label_rows(self._findings.sample, self._findings.breaks["position"], rows)
-        if not sure:
-            warnings.warn(AMBIGUOUS, ReliabilityWarning, stacklevel=3)
+        warn_if_ambiguous(sure)
         return labels
+
+
+def warn_if_ambiguous(sure: bool) -> None:
+    """For a private method that places rows. It points at the caller of the public one."""
+    if not sure:
+        warnings.warn(AMBIGUOUS, ReliabilityWarning, stacklevel=4)

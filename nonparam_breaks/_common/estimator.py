@@ -120,7 +120,8 @@ class CommonBreakDetector(Segmenter):
 
     def fit(self, X: Any, y: Any) -> CommonBreakDetector:
         """Find the breaks of `y`, a table with a column for each response. `X` may be None."""
-        check_detector(parameters := self.get_params())
+        parameters = self.get_params()
+        check_detector(parameters)
         table = None if X is None else as_table(X)
         findings = fit_panel(table, y, ConditionalMomentBreakDetector(**parameters).get_params())
         validate_data(self, np.empty((1, 0)) if X is None else table, skip_check_array=True)
@@ -129,18 +130,10 @@ class CommonBreakDetector(Segmenter):
         warn(doubts_about_positions(X, covariates=self.covariates, time=self.time))
         return self
 
-    def fit_predict(self, X: Any, y: Any) -> Array:
-        """Fit, and return the segment of each row."""
-        return self.fit(X, y).labels_.copy()
-
     def fit_transform(self, X: Any, y: Any = None) -> Any:
         """Fit, and return `X` with one more column, ``segment``."""
         labels = self.fit_predict(X, y)
         return with_columns(self, self._table(X), {"segment": labels})
-
-    def predict(self, X: Any) -> Array:
-        """Return the segment of each row, as `ConditionalMomentBreakDetector.predict` does."""
-        return self._label(self._rows(self._table(X)))
 
     def transform(self, X: Any) -> Any:
         """Return `X` with one more column, ``segment``, as given by `predict`."""
@@ -174,7 +167,8 @@ class CommonBreakDetector(Segmenter):
         return SktimeCommonBreakDetector(clone(self))
 
     def _publish(self, findings: PanelFindings) -> None:
-        self._findings, self.pvalue_ = findings, findings.pvalue
+        self._findings = findings
+        self.pvalue_ = findings.pvalue
         self.change_points_ = findings.breaks["position"].copy()
         self.labels_ = positional_labels(self.change_points_, len(findings.sample.y))
         self.breaks_, self.changes_ = findings.breaks_table(), findings.changes_table()
