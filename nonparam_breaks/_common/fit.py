@@ -15,10 +15,11 @@ from nonparam_breaks._common.stretches import PanelStretches
 from nonparam_breaks._describe.cautions import poor_overlap, too_short
 from nonparam_breaks._describe.forecasts import table_of
 from nonparam_breaks._describe.wording import listed
-from nonparam_breaks._fit import min_length_of, run_fit
+from nonparam_breaks._fit import run_fit
 from nonparam_breaks._input.responses import Responses, read_responses
 from nonparam_breaks._input.sample import read_sample
 from nonparam_breaks._input.time_index import in_days
+from nonparam_breaks._request import min_length_of
 from nonparam_breaks._segment.records import Break, Settings
 from nonparam_breaks._segment.search import Search
 from nonparam_breaks._segment.selection import most_significant, spaced

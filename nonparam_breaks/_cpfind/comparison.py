@@ -18,7 +18,7 @@ from nonparam_breaks._cpfind.estimates import (
 )
 from nonparam_breaks._cpfind.scores import resolution
 from nonparam_breaks._cpfind.series import KernelSeries
-from nonparam_breaks._smoothing.fit import NOISE_FLOOR, fit_moments, without_bias
+from nonparam_breaks._smoothing.fit import NOISE_FLOOR, fit_moments, orders_of, without_bias
 from nonparam_breaks._smoothing.kernels import Smoothing
 from nonparam_breaks._types import Array
 
@@ -119,7 +119,9 @@ def own_residuals(x: Array, y: Array, smoothing: Smoothing, unbiased: bool = Fal
     """
     fit = fit_moments(x, y, smoothing)
     used = min(max(len(fit.smoothers) - 1, 0) / len(y), _MAX_FITTED_SHARE)
-    residual = without_bias(x, y - fit.centre, fit.smoothers) if unbiased else y - fit.centre
+    residual = (
+        without_bias(x, y - fit.centre, orders_of(fit.smoothers)) if unbiased else y - fit.centre
+    )
     return residual / math.sqrt(1 - used)
 
 

@@ -13,16 +13,29 @@ from nonparam_breaks._cpfind.series import KernelSeries
 from nonparam_breaks._prepare.atoms import active_rows, uncertain_rows
 from nonparam_breaks._prepare.cycles import Clock
 from nonparam_breaks._segment.records import Advance, Detection, Settings, silent
+from nonparam_breaks._segment.regimes import Regimes
 from nonparam_breaks._segment.rows import on_all_rows
 from nonparam_breaks._segment.scan import MEAN_BREAK_LEVEL, Scan
 from nonparam_breaks._segment.selection import spaced
+from nonparam_breaks._smoothing.interactions import has_interactions
 from nonparam_breaks._types import Array
 
 _MIN_SUBSET_ROWS = 20  # Fewer are not worth a search of their own. A judgement.
 
 
-def cpfind(series: KernelSeries, clock: Clock, settings: Settings, advance: Advance) -> Detection:
+def regimes_for_cpfind(regimes: Regimes) -> Regimes:
+    """Its tests rest on the kernel curves, so any interaction must be settled before the search."""
+    if regimes.x.shape[1] < 2:
+        return regimes
+    series = KernelSeries(regimes.x, regimes.y, regimes.smoothing)
+    centre = series.whole_fit.centre
+    interacts = has_interactions(regimes.x, centre, series.untied - centre)
+    return regimes.with_trees() if interacts else regimes
+
+
+def cpfind(regimes: Regimes, clock: Clock, settings: Settings, advance: Advance) -> Detection:
     """`advance` is a progress callback, called with the number of rows finished."""
+    series = KernelSeries(regimes.x, regimes.y, regimes.smoothing)
     rows = uncertain_rows(series.x, series.y)
     if found := _search_subset(rows, _with_active_rows, series, clock, settings):
         advance(series.n)

@@ -9,6 +9,10 @@ from nonparam_breaks._segment.evidence import Evidence
 from nonparam_breaks._smoothing.kernels import Smoothing
 from nonparam_breaks._types import Array, Dependence, Moment
 
+# In which each method can show a break: two of the scan's shortest segments, and twice that for
+# kernel tests, whose windows need more. Both are judgements.
+FEWEST_ROWS = {"scan": 10, "cpfind": 20}
+
 Advance = Callable[[int], object]
 
 
@@ -34,7 +38,7 @@ class Settings(NamedTuple):
     @property
     def fewest_rows(self) -> int:
         """In which the method can show a break, whatever `min_length` is."""
-        return 10 if self.method == "scan" else 20
+        return FEWEST_ROWS[self.method]
 
     @property
     def rows_needed(self) -> int:

@@ -10,15 +10,18 @@ import numpy as np
 
 from nonparam_breaks._prepare.sentinels import sentinels
 from nonparam_breaks._segment.records import Break
+from nonparam_breaks._segment.stretches import length
 from nonparam_breaks._smoothing.curves import KernelCurves
 from nonparam_breaks._smoothing.fit import fit_moments
+from nonparam_breaks._smoothing.interactions import Trees, boosted, has_interactions
 from nonparam_breaks._smoothing.kernels import Smoothing
 from nonparam_breaks._smoothing.ranks import some_rows
 from nonparam_breaks._smoothing.unbiased import fit_unbiased
 from nonparam_breaks._types import Array
 
-_SIZE_ROWS = 500
-_FEWEST_SHARED = 10
+# Judgements.
+_SIZE_ROWS = 500  # From each side, at which two curves are compared.
+_FEWEST_SHARED = 10  # With fewer where both sides have seen x, they are compared at all of those.
 
 
 class Regimes:
@@ -35,12 +38,32 @@ class Regimes:
         self.sentinels = sentinels(y)
         self._curves: dict[tuple[int, int], KernelCurves] = {}
         self._mean_steps = np.zeros(0, int)
+        self.trees: Trees | None = None
 
     def with_mean_steps(self, rows: Iterable[int]) -> Regimes:
         """A copy whose `unbiased` spread does not count the mean's steps at these rows as noise."""
         other = copy(self)
         other._mean_steps, other._curves = np.array(sorted(rows), int), {}
         return other
+
+    def with_trees(self) -> Regimes:
+        """A copy in which boosted trees give x one more column."""
+        other = copy(self)
+        other.trees, column = boosted(self.x, self.y)
+        other.x, other._curves = np.asfortranarray(np.column_stack([self.x, column])), {}
+        return other
+
+    def with_any_interactions(self, breaks: list[Break]) -> Regimes:
+        """With trees, if one can predict what the curves between these breaks leave."""
+        if self.x.shape[1] < 2 or not len(self.y):
+            return self
+        spans = list(pairwise(self.edges(breaks)))
+        own = np.concatenate([self.curves(a, b).centre(self.x[a:b]) for a, b in spans])
+        usual = self.curves(*max(spans, key=length)).centre(self.x) if breaks else own
+        return self.with_trees() if has_interactions(self.x, usual, self.y - own) else self
+
+    def edges(self, breaks: list[Break]) -> list[int]:
+        return [0, *(location.position for location, _ in breaks), len(self.y)]
 
     def curves(self, start: int, stop: int) -> KernelCurves:
         if (start, stop) not in self._curves:

@@ -41,7 +41,7 @@ def fit_moments(x: Array, y: Array, smoothing: Smoothing) -> Fit:
     """The kernel mean and standard deviation, after capping gross outliers."""
     smoothers, y = smoothers_of(x, smoothing, window_rows(len(y), smoothing)), cap_gross_outliers(y)
     level, terms, centre = fit_mean(x, y, smoothers)
-    noise = without_bias(x, y - centre, smoothers)
+    noise = without_bias(x, y - centre, orders_of(smoothers))
     scale, factors, spread = fit_deviation(noise, smoothers)
     return Fit(KernelCurves(level, terms, scale, factors), centre, spread, smoothers)
 
@@ -129,23 +129,24 @@ def fit_amid_wander(x: Array, y: Array, smoothing: Smoothing) -> Fit:
     return fit
 
 
-def without_bias(x: Array, residual: Array, smoothers: dict[int, KernelSmoother]) -> Array:
+def without_bias(x: Array, residual: Array, orders: dict[int, Array]) -> Array:
     """Less what each row shares with its neighbours in x, if that is clear, as at a sharp bend.
 
     These are the pseudo-residuals of Gasser, Sroka and Jennen-Steinmetz (1986), from more rows.
+    `orders` sort each column that varies.
     """
 
     def is_shared(ordered: Array) -> bool:
         products = ordered[1:] * ordered[:-1]
         return bool(products.sum() > 3 * np.sqrt(products @ products))
 
-    for column, smoother in smoothers.items():
-        if not is_shared(residual[smoother.order]):
+    for column, order in orders.items():
+        if not is_shared(residual[order]):
             continue
         order = np.random.default_rng(0).permutation(len(x))  # Ties must not stay in time order.
         order = order[np.argsort(x[order, column], kind="stable")]
         if is_shared(ordered := residual[order]):
-            k = 2 if len(smoothers) == 1 else 8  # Few would mix the other columns' spreads.
+            k = 2 if len(orders) == 1 else 8  # Few would mix the other columns' spreads.
             around = (uniform_filter1d(ordered, k + 1, mode="mirror") * (k + 1) - ordered) / k
             residual = np.empty(len(x))
             residual[order] = (ordered - around) / np.sqrt(1 + 1 / k)
@@ -170,6 +171,10 @@ def smoothers_of(x: Array, smoothing: Smoothing, min_rows: int) -> dict[int, Ker
         for j, column in enumerate(x.T)
         if column.min() < column.max()
     }
+
+
+def orders_of(smoothers: dict[int, KernelSmoother]) -> dict[int, Array]:
+    return {j: smoother.order for j, smoother in smoothers.items()}
 
 
 def _huber_curve(smoother: KernelSmoother, y: Array) -> tuple[Array, Array, KernelSmoother]:

@@ -9,15 +9,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nonparam_breaks._smoothing.fit import Fit, cap_gross_outliers, without_bias
+from nonparam_breaks._smoothing.fit import cap_gross_outliers, without_bias
 from nonparam_breaks._smoothing.ranks import quantile, some_rows
 from nonparam_breaks._types import Array
 
-_MIN_ROWS = 200
-_TRIAL_ROWS = 10_000
+# Judgements of accuracy against time. For the trial with one tree:
+_FEWEST_ROWS, _TRIAL_ROWS = 200, 10_000
+_TRIAL_LEAVES, _TRIAL_LEAF_ROWS = 48, 5
+_BLOCKS = 20  # Of time, which are held out in turn, so that memory does not pass for an effect.
+_LIMIT, _LIMIT_LEVEL = 3, 0.9  # Residuals are held within three times their 90th percentile.
+_LEAST_GAIN = 0.05  # Of the variance that the additive fit leaves,
+_LEAST_CHI = 30  # and of a chi-square far beyond chance.
+# For the boosted trees, which are few and shallow since a kernel fit follows them:
 _TRAINING_ROWS = 40_000
-_BLOCKS = 20
-_LEAST_GAIN = 0.05  # Of the variance that the additive fit leaves.
+_BOOSTING = {"learning_rate": 0.25, "max_iter": 30, "max_leaf_nodes": 16}
+_LEAF_SHARE, _LEAF_ROWS = 100, (5, 20)  # A leaf has a hundredth of the rows, within these bounds.
 
 
 class Trees(NamedTuple):
@@ -40,28 +46,35 @@ class Trees(NamedTuple):
         return total
 
 
-def has_interactions(x: Array, y: Array, fit: Fit) -> bool:
-    """Whether one tree predicts what the additive fit left, in blocks of time it has not seen.
+def has_interactions(x: Array, centre: Array, residual: Array) -> bool:
+    """Whether one tree predicts what an additive fit left, in blocks of time it has not seen.
 
-    A greedy tree can miss an interaction once its main effects are out, so y is tried too.
+    A greedy tree can miss an interaction once its main effects are out, so it is also tried with
+    the fit's `centre` put back.
     """
-    if len(x) < _MIN_ROWS or len(fit.smoothers) < 2:
+    if len(x) < _FEWEST_ROWS:
+        return False
+    orders = {j: np.argsort(column) for j, column in enumerate(x.T) if np.ptp(column)}
+    if len(orders) < 2:
         return False
     from sklearn.tree import DecisionTreeRegressor  # Slow to import, and often not needed.
 
-    rows, residual = some_rows(len(x), _TRIAL_ROWS), y - fit.centre
-    limit = 3 * quantile(np.abs(residual), 0.9)
+    rows = some_rows(len(x), _TRIAL_ROWS)
+    limit = _LIMIT * quantile(np.abs(residual), _LIMIT_LEVEL)
     residual = residual.clip(-limit, limit)
-    x, left = x[rows], without_bias(x, residual, fit.smoothers)[rows]
+    x, left = x[rows], without_bias(x, residual, orders)[rows]
     left, odd = left - left.mean(), np.arange(len(x)) * _BLOCKS // len(x) % 2 == 1
-    for start in (np.zeros(len(x)), fit.centre[rows]):
+    least = max(_LEAST_GAIN, _LEAST_CHI / len(x))
+    for start in (np.zeros(len(x)), centre[rows]):
         gain = np.empty(len(x))
         for held in (odd, ~odd):
-            tree = DecisionTreeRegressor(max_leaf_nodes=48, min_samples_leaf=5, random_state=0)
+            tree = DecisionTreeRegressor(
+                max_leaf_nodes=_TRIAL_LEAVES, min_samples_leaf=_TRIAL_LEAF_ROWS, random_state=0
+            )
             tree.fit(x[~held], (start + residual[rows])[~held])
             gain[held] = tree.predict(x[held]) - start[held]
         gain -= gain.mean()
-        if max(left @ gain, 0) ** 2 > max(_LEAST_GAIN, 30 / len(x)) * (left @ left) * (gain @ gain):
+        if max(left @ gain, 0) ** 2 > least * (left @ left) * (gain @ gain):
             return True
     return False
 
@@ -76,10 +89,8 @@ def boosted(x: Array, y: Array) -> tuple[Trees, Array]:
         rows = np.flatnonzero(~held)
         rows = rows[some_rows(len(rows), _TRAINING_ROWS)]
         model = HistGradientBoostingRegressor(
-            learning_rate=0.25,
-            max_iter=30,
-            max_leaf_nodes=16,
-            min_samples_leaf=int(np.clip(len(rows) // 100, 5, 20)),
+            **_BOOSTING,
+            min_samples_leaf=int(np.clip(len(rows) // _LEAF_SHARE, *_LEAF_ROWS)),
             early_stopping=False,
             random_state=0,
         )

@@ -12,6 +12,7 @@ from nonparam_breaks._smoothing.fit import (
     cap_gross_outliers,
     fit_deviation,
     fit_mean,
+    orders_of,
     smoothers_of,
     window_rows,
     without_bias,
@@ -59,7 +60,7 @@ def _mean(x: Array, y: Array, smoothing: Smoothing) -> _Mean:
     rows = max(window_rows(len(y), smoothing), _BACKFIT_WINDOW_ROWS if x.shape[1] > 1 else 0)
     smoothers, y = smoothers_of(x, smoothing, rows), cap_gross_outliers(y)
     level, terms, centre = fit_mean(x, y, smoothers)
-    noise = without_bias(x, y - centre, smoothers)
+    noise = without_bias(x, y - centre, orders_of(smoothers))
     return _Mean(level, terms, noise, _freedom(len(y), terms, smoothers), smoothers)
 
 

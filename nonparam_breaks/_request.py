@@ -1,0 +1,92 @@
+"""What the caller's parameters ask of a search, and which of its breaks they keep."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from nonparam_breaks._input.parameters import as_days, as_share
+from nonparam_breaks._input.sample import Sample
+from nonparam_breaks._input.time_index import in_days
+from nonparam_breaks._segment import selection
+from nonparam_breaks._segment.evidence import NO_EVIDENCE
+from nonparam_breaks._segment.records import FEWEST_ROWS, Detection, Settings
+from nonparam_breaks._segment.regimes import Regimes
+from nonparam_breaks._segment.stretches import SHORTEST
+from nonparam_breaks._smoothing.fit import cap_gross_outliers
+from nonparam_breaks._smoothing.kernels import Smoothing
+from nonparam_breaks._types import Array
+
+_AUTO_MIN_LENGTH = {"scan": SHORTEST, "cpfind": FEWEST_ROWS["cpfind"]}
+
+
+def settings_of(
+    sample: Sample, parameters: dict[str, Any], lags: tuple[int, ...], smoothing: Smoothing
+) -> Settings:
+    is_duration = as_days(parameters["min_segment_length"])
+    is_auto = parameters["bandwidth"] == "auto"
+    return Settings(
+        method=parameters["method"],
+        moment=parameters["moment"],
+        alpha=float(parameters["alpha"]),
+        min_length=min_length_of(parameters, days_of(sample, False) if is_duration else None),
+        dependence=parameters["dependence"],
+        lags=lags,
+        categories=tuple(sample.categories),
+        detail=Smoothing(0.0, smoothing.kernel) if is_auto else smoothing,
+    )
+
+
+def min_length_of(parameters: dict[str, Any], days: Array | None) -> int:
+    length, auto = parameters["min_segment_length"], _AUTO_MIN_LENGTH[parameters["method"]]
+    if not (duration := as_days(length)):
+        return auto if length == "auto" else int(length)
+    if days is None:
+        raise ValueError(
+            f"min_segment_length={length!r} is a duration, but the rows have no dates. Give X a "
+            "date index or a time= column of dates, or pass a number of rows."
+        )
+    return selection.rows_in(duration, days)
+
+
+def days_of(sample: Sample, local: bool) -> Array | None:
+    """Of the complete rows, if they are dated."""
+    days = in_days(sample.times, local)
+    return None if days is None else days[sample.complete_rows()]
+
+
+def selected(
+    found: Detection,
+    regimes: Regimes,
+    settings: Settings,
+    sample: Sample,
+    parameters: dict[str, Any],
+) -> Detection:
+    """Less the breaks that are too brief, too small or too many."""
+    breaks, tests = found.breaks, found.tests
+    if settings.method == "scan" and settings.min_length > SHORTEST and breaks:
+        breaks = selection.lasting(breaks, regimes, np.arange(len(regimes.y)), settings.min_length)
+        if all(each.location.known for each in breaks):
+            # Episodes too short to count are no evidence of a break.
+            tests = [test._replace(evidence=NO_EVIDENCE) for test in tests[:1]] + tests[1:]
+    duration = as_days(parameters["min_segment_length"])
+    if duration and (days := days_of(sample, local=False)) is not None:
+        breaks = selection.lasting(breaks, regimes, days, duration)
+    least = _least_change(parameters["min_change"], regimes, sample.y_units)
+    breaks = selection.strongest(breaks, regimes, least, parameters["max_breaks"])
+    return Detection(breaks, tests, found.profile)
+
+
+def _least_change(asked: Any, regimes: Regimes, units: Array) -> Callable[[int, int], float] | None:
+    """After the segment between two rows, in standardised units."""
+    share, (centre, scale) = as_share(asked), units
+
+    def least(start: int, stop: int) -> float:
+        if share is None:
+            return asked / scale
+        y = regimes.y[start:stop][~regimes.sentinels[start:stop]]
+        return share * abs(centre / scale + cap_gross_outliers(y).mean()) if len(y) else 0.0
+
+    return least if asked else None
