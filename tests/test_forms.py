@@ -17,7 +17,7 @@ from nonparam_breaks._weigh.axes import axes
 from nonparam_breaks._weigh.given_x import GivenX
 from nonparam_breaks._weigh.shapes import Scored, likeliest_shapes, log_factor
 from nonparam_breaks._weigh.splines import basis
-from nonparam_breaks._weigh.splits import at_row
+from nonparam_breaks._weigh.splits import at_row, everywhere
 
 N, AT = 1500, 700
 
@@ -124,7 +124,7 @@ def test_an_interaction_is_found_among_many_columns():
 
 
 def test_a_table_too_large_for_memory_is_refused_at_once(monkeypatch):
-    monkeypatch.setattr("nonparam_breaks._input.sample._BYTES_A_VALUE", 10**15)
+    monkeypatch.setattr("nonparam_breaks._input.sample._BYTES_PER_VALUE", 10**15)
     with pytest.raises(ValueError, match=r"100 rows by 3 covariates needs over .* covariates="):
         fit(np.zeros((100, 3)), np.zeros(100))
 
@@ -195,3 +195,12 @@ def test_sparse_products_equal_dense_ones(columns):
     ]:
         np.testing.assert_allclose(found, naive, atol=1e-8)
     assert GivenX(hats).residual(np.sin(x).sum(axis=1)).std() < 0.05 * np.sqrt(columns)
+
+
+@pytest.mark.parametrize("n", [24, 100, 400, 5000])
+def test_forms_are_compared_between_spans_that_could_be_segments(n):
+    for splits in everywhere(n, 3, 10):
+        ends = splits.block.searchsorted(splits.edges)
+        assert np.diff(ends, axis=0).min() >= 9  # Blocks differ by a row.
+        assert ends[1].min() <= max(n / 8, 25)
+        assert ends[1].max() >= n - max(n / 8, 25)

@@ -205,3 +205,10 @@ def test_a_step_amid_heavy_tails_counts_for_less_than_in_normal_noise_of_that_si
     plain, heavy = (channel(e / e.std() + 3 * after(392, 400), dependence="none") for e in noises)
     assert plain.one_change()[0, 392] > 15
     assert heavy.one_change()[0, 392] < 0.6 * plain.one_change()[0, 392]
+
+
+def test_steps_in_white_noise_need_no_transform():
+    found = channel(np.random.default_rng(0).normal(size=N) + 5)
+    quick, general = found.profiles(np.array([0])), found.profiles(np.array([0, 1]))
+    for one, several in zip(quick, general, strict=True):
+        np.testing.assert_allclose(one[0], several[0], atol=1e-9)

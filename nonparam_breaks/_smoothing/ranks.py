@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.special import ndtri
 
@@ -14,9 +16,12 @@ def quantile(values: Array, level: float) -> float:
     return float(np.partition(values, rank)[rank])
 
 
+@lru_cache(maxsize=32)
 def some_rows(n: int, most: int) -> Array:
     """In order. They are drawn at random, since every k-th row could keep step with a cycle."""
-    return np.sort(np.random.default_rng(0).choice(n, most, False)) if n > most else np.arange(n)
+    rows = np.sort(np.random.default_rng(0).choice(n, most, False)) if n > most else np.arange(n)
+    rows.flags.writeable = False  # Callers share it.
+    return rows
 
 
 def robust_units(values: Array) -> tuple[float, float]:

@@ -113,7 +113,8 @@ def aspects(
             Scored(even, series.terms(curves.centre, given_x)),
             Scored(left.sizes, series.terms(curves.log_spread, given_x)),
         ]
-        shapes = likeliest_shapes(scored, series.axes, everywhere(n, len(series.axes.each)))
+        splits = everywhere(n, len(series.axes.each), _margin_share(n) * n)
+        shapes = likeliest_shapes(scored, series.axes, splits)
     found = []
     if moment != "variance":
         found.append(Aspect("mean", views.level(gap, series.basis, curves)))
@@ -208,7 +209,7 @@ class _Views:
         return largest_chi < 2 * np.log(self._n) + _MARK_MARGIN
 
     def _channel(self, values: Array, edges: Array, prior: Prior, inflation: float = 1) -> Channel:
-        margin = max(round(min(_MARGIN_ROWS / self._n, _MARGIN_SHARE) * len(values)), 2)
+        margin = max(round(_margin_share(self._n) * len(values)), 2)
         odds = prior.odds * self._contagion
         prior = prior._replace(dependence=self._dependence, odds=odds, margin=margin)
         return Channel(values, edges, prior, inflation).without_end_slopes()
@@ -219,6 +220,11 @@ class _Views:
         least = _JUMP.least * local_roughness(values).mean()
         prior = _JUMP._replace(dependence=self._dependence, widths=widths, least=least)
         return Channel(values, edges, prior).without_end_slopes()
+
+
+def _margin_share(n: int) -> float:
+    """Of n rows, the least on each side of a change of spread or of shape."""
+    return min(_MARGIN_ROWS / n, _MARGIN_SHARE)
 
 
 def _log_roughness(left: Residuals, edges: Array) -> Array:

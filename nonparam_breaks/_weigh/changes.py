@@ -77,6 +77,15 @@ class Changes:
         return np.maximum(total - waves, 1e-12 * total).take(self._from_end, axis=-1)
 
 
+def white_steps(values: Array) -> tuple[Array, Array]:
+    """The products and the norms of steps in white noise: the CUSUM and its variance."""
+    n, at = len(values), np.arange(len(values) + 1)
+    products = np.zeros((1, 1, n + 1))
+    (values.sum() / n - values).cumsum(out=products[0, 0, 1:])
+    products[0, 0, -1] = 0
+    return products, np.maximum(at * (n - at) / n, 1e-12 * n)[None, None]
+
+
 @lru_cache(maxsize=64)
 def changes(n: int, widths: tuple[int, ...]) -> Changes:
     return Changes(n, widths)

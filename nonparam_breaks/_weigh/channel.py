@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nonparam_breaks._types import Array, Dependence
-from nonparam_breaks._weigh.changes import RULED_OUT, changes
+from nonparam_breaks._weigh.changes import RULED_OUT, changes, white_steps
 from nonparam_breaks._weigh.noise import chances, cosines, family, log_sum
 from nonparam_breaks._weigh.tails import discounted, heaviness, skewness
 
@@ -130,6 +130,8 @@ class Channel:
 
     def profiles(self, members: Array) -> tuple[Array, Array]:
         """Each change's product with the series, and with itself: by member, width and place."""
+        if len(self.prior.widths) == 1 and members.tolist() == [0]:
+            return white_steps(self.values)  # The commonest case needs no transform.
         precision = self.family.spectrum(members)
         return self.changes.products(precision * self.coefficients), self.changes.norms(precision)
 

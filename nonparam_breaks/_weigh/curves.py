@@ -79,7 +79,7 @@ def fit_curves(basis: Basis, y: Array) -> Curves:
     roots = _root_weights(_less_lag(scaled, rho), ties)
     values = roots * _less_lag(y / spread - _moving_level(scaled, ties), rho)
     earlier_scale = rho * roots / _lagged(spread) if rho else None
-    centre = fit.solve(_equations(basis, values, roots / spread, earlier_scale))
+    centre = fit.solve(_equations(basis, values, roots / spread, earlier_scale), last=True)
     return Curves(centre, log_spread, naive, middle)
 
 

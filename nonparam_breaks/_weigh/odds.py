@@ -82,8 +82,12 @@ class Odds:
                 0, log_sum(logs[away < gap])
             )
 
+    def evidence(self, among: slice = slice(None)) -> float:
+        """For one change `among` these places: the sum over them."""
+        return float(log_sum(self._logs[among][self._inner[among]]))
+
     def likeliest(self, among: slice = slice(None)) -> Change:
-        """The one change `among` these places. Its evidence is the sum over them."""
+        """The one change `among` these places."""
         n, places, each = self._n, self.places[among], self._each[:, among]
         logs, spans = self._logs[among], self._spans[among]
         k = _posterior_points(places, TEMPER * (logs - spans) + spans, n)[1]
@@ -96,7 +100,7 @@ class Odds:
             low=max(int(places[low]), 1),
             high=min(int(places[high]), n - 1),
             width=self._fitting(width, row),
-            evidence=float(log_sum(logs[self._inner[among]])),
+            evidence=self.evidence(among),
             block=block,
             moment=moment,
             shapes=shapes,

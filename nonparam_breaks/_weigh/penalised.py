@@ -46,23 +46,30 @@ class PenalisedFit:
         for start, stop in zip(basis.starts[1:-1], basis.starts[2:], strict=True):
             self._constraint[start:stop, start:stop] += 1
 
-    def solve(self, equations: NormalEquations) -> Array:
-        """The penalties follow the updates of Fellner and Schall (Wood and Fasiolo, 2017)."""
-        (gram, cross, squares, rows), basis = equations, self._basis
-        starts = basis.starts[:-1]
-        row_weight = gram.trace() / rows / len(starts) + 1e-100
-        constrained = gram + row_weight * self._constraint
-        for _ in range(_UPDATES):
+    def solve(self, equations: NormalEquations, last: bool = False) -> Array:
+        """The coefficients. The `last` fit on a basis skips the update for a next one."""
+        row_weight = equations.gram.trace() / equations.rows / len(self._sizes) + 1e-100
+        constrained = equations.gram + row_weight * self._constraint
+        for remaining in reversed(range(_UPDATES)):
             weights = row_weight * self._penalties.repeat(self._sizes)
-            self.penalty = weights[:, None] * basis.roughness
+            self.penalty = weights[:, None] * self._basis.roughness
+            if last and not remaining:
+                return np.linalg.solve(constrained + self.penalty, equations.cross)
             inverse = np.linalg.inv(constrained + self.penalty)
-            coefficients = inverse @ cross
-            self.freedom = float(np.vdot(inverse, gram))
-            left = squares - coefficients @ (2 * cross - gram @ coefficients)
-            variance = max(left, 1e-12 * squares, 1e-100) / max(rows - self.freedom, 1)
-            held = np.add.reduceat(np.einsum("ij,ij->i", inverse, self.penalty), starts)
-            free_bends = np.maximum(self._sizes - 2 - held, _LEAST_FREEDOM)
-            bent = np.add.reduceat(np.square(basis.bends @ coefficients), starts)
-            penalties = free_bends * variance / (row_weight * bent + 1e-100)
-            self._penalties = penalties.clip(*_PENALTY_RANGE)
+            coefficients = inverse @ equations.cross
+            self._update(equations, inverse, coefficients, row_weight)
         return coefficients
+
+    def _update(
+        self, equations: NormalEquations, inverse: Array, coefficients: Array, row_weight: float
+    ) -> None:
+        """The penalties, by Fellner and Schall's method (Wood and Fasiolo, 2017)."""
+        (gram, cross, squares, rows), starts = equations, self._basis.starts[:-1]
+        self.freedom = float(np.vdot(inverse, gram))
+        left = squares - coefficients @ (2 * cross - gram @ coefficients)
+        variance = max(left, 1e-12 * squares, 1e-100) / max(rows - self.freedom, 1)
+        held = np.add.reduceat(np.einsum("ij,ij->i", inverse, self.penalty), starts)
+        free_bends = np.maximum(self._sizes - 2 - held, _LEAST_FREEDOM)
+        bent = np.add.reduceat(np.square(self._basis.bends @ coefficients), starts)
+        penalties = free_bends * variance / (row_weight * bent + 1e-100)
+        self._penalties = penalties.clip(*_PENALTY_RANGE)

@@ -173,10 +173,11 @@ def _differenced_gram(basis: Basis, scale: Array, before: Basis, earlier_scale: 
     if _is_quicker_dense(basis):
         design = basis.dense() * scale[:, None] - before.dense() * earlier_scale[:, None]
         return design.T @ design
-    half = _cross_products(basis, basis, scale * scale)
-    half += _cross_products(before, before, earlier_scale * earlier_scale)
+    weights = scale * scale
+    weights[:-1] += earlier_scale[1:] ** 2  # Each row but the last is also the next one's earlier.
+    half = _cross_products(basis, basis, weights)
     half -= _cross_products(basis, before, scale * earlier_scale)
-    return half + half.T
+    return half + half.T + _gram(before.at(slice(1)), earlier_scale[:1])
 
 
 def _cross_products(first: Basis, second: Basis, weights: Array) -> Array:

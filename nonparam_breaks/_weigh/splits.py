@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -29,15 +30,19 @@ class Splits(NamedTuple):
     log_weight: Array
 
 
-def everywhere(n: int, axes: int) -> tuple[Splits, Splits]:
-    """For single covariates, and fewer for pairs. Long series get more, for their brief changes."""
+def everywhere(n: int, axes: int, fewest_rows: float) -> tuple[Splits, Splits]:
+    """With so many rows on each side: for single covariates, and fewer for pairs.
+
+    Long series get more, for their brief changes.
+    """
+
+    def among(blocks: int) -> Splits:
+        edges, log_weight = _seeded(blocks, min(math.ceil(fewest_rows * blocks / n), blocks // 2))
+        return Splits(np.arange(n) * blocks // n, blocks, edges, log_weight)
+
     blocks = max(_BLOCKS, min(n // _ROWS_A_BLOCK, _MOST_BLOCKS) // axes)
-    blocks = min(blocks, n // _FEWEST_ROWS_A_BLOCK)
-    fine = Splits(np.arange(n) * blocks // n, blocks, *_seeded(blocks))
-    if axes == 1:
-        return fine, fine
-    blocks = max(blocks // _COARSE, 2)
-    return fine, Splits(np.arange(n) * blocks // n, blocks, *_seeded(blocks))
+    fine = among(min(blocks, n // _FEWEST_ROWS_A_BLOCK))
+    return fine, among(max(fine.blocks // _COARSE, 2)) if axes > 1 else fine
 
 
 def at_row(n: int, row: int) -> tuple[Splits, Splits]:
@@ -46,9 +51,9 @@ def at_row(n: int, row: int) -> tuple[Splits, Splits]:
     return only, only
 
 
-@lru_cache(maxsize=32)
-def _seeded(n: int) -> tuple[Array, Array]:
-    """Seeded intervals (Kovács et al., 2023) among n blocks."""
+@lru_cache(maxsize=128)
+def _seeded(n: int, fewest: int) -> tuple[Array, Array]:
+    """Seeded intervals (Kovács et al., 2023) among n blocks, with the `fewest` on each side."""
     layers = []
     for half in (2**k for k in range(1, int(np.log2(n)) + 2)):
         step = max(min(half // 2, n // _FEWEST_SPLITS), 1)
@@ -56,4 +61,5 @@ def _seeded(n: int) -> tuple[Array, Array]:
         middles = np.union1d(middles, n - middles) if n % step else middles
         layers.append([np.maximum(middles - half, 0), middles, np.minimum(middles + half, n)])
     edges = np.unique(np.concatenate(layers, axis=1), axis=1)
-    return edges, np.log(np.diff(edges, axis=0).min(axis=0) / n)
+    shorter = np.diff(edges, axis=0).min(axis=0)
+    return edges[:, shorter >= fewest], np.log(shorter[shorter >= fewest] / n)

@@ -41,7 +41,11 @@ class Weighing:
     def __init__(self, aspects: list[Aspect], n: int, gap: int) -> None:
         self._aspects, self._gap = aspects, gap
         self.odds = Odds(aspects, n, gap)
-        self.one = self.odds.likeliest()
+
+    @cached_property
+    def one(self) -> Change:
+        """The likeliest single change."""
+        return self.odds.likeliest()
 
     @cached_property
     def several(self) -> Several:
@@ -61,7 +65,7 @@ class Weighing:
     @property
     def statistic(self) -> float:
         """For a break, against any noise."""
-        return float(np.logaddexp(self.one.evidence, self.several.evidence))
+        return float(np.logaddexp(self.odds.evidence(), self.several.evidence))
 
     @property
     def instability(self) -> float:
