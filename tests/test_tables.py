@@ -102,6 +102,15 @@ def test_the_conditional_mean_follows_an_interaction_and_is_stored_plainly(metho
     assert np.std(pickle.loads(stored).conditional_mean(new) - truth) < 0.8
 
 
+def test_the_conditional_mean_follows_an_interaction_on_both_sides_of_a_large_break():
+    rng = np.random.default_rng(0)
+    (X, mean), (new, truth) = office(rng), office(rng)
+    found = fit(X, mean + 50 * after(800, len(X)) + rng.normal(size=len(X)), alpha=1e-6)
+    assert list(found.change_points_) == [800]
+    for segment in (0, 1):
+        assert np.std(found.conditional_mean(new, segment) - truth) < 1
+
+
 def test_stored_trees_predict_as_scikit_learn_does(monkeypatch):
     from sklearn.ensemble import HistGradientBoostingRegressor as Boosting
 

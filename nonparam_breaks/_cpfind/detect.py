@@ -30,7 +30,7 @@ def regimes_for_cpfind(regimes: Regimes) -> Regimes:
     series = KernelSeries(regimes.x, regimes.y, regimes.smoothing)
     centre = series.whole_fit.centre
     interacts = has_interactions(regimes.x, centre, series.untied - centre)
-    return regimes.with_trees() if interacts else regimes
+    return regimes.with_trees(regimes.y) if interacts else regimes
 
 
 def cpfind(regimes: Regimes, clock: Clock, settings: Settings, advance: Advance) -> Detection:

@@ -46,10 +46,10 @@ class Regimes:
         other._mean_steps, other._curves = np.array(sorted(rows), int), {}
         return other
 
-    def with_trees(self) -> Regimes:
-        """A copy in which boosted trees give x one more column."""
+    def with_trees(self, target: Array) -> Regimes:
+        """A copy in which trees, boosted to predict the target, give x one more column."""
         other = copy(self)
-        other.trees, column = boosted(self.x, self.y)
+        other.trees, column = boosted(self.x, target)
         other.x, other._curves = np.asfortranarray(np.column_stack([self.x, column])), {}
         return other
 
@@ -60,7 +60,10 @@ class Regimes:
         spans = list(pairwise(self.edges(breaks)))
         own = np.concatenate([self.curves(a, b).centre(self.x[a:b]) for a, b in spans])
         usual = self.curves(*max(spans, key=length)).centre(self.x) if breaks else own
-        return self.with_trees() if has_interactions(self.x, usual, self.y - own) else self
+        residual = self.y - own
+        if not has_interactions(self.x, usual, residual):
+            return self
+        return self.with_trees(usual + residual)  # The breaks would be noise to the trees.
 
     def edges(self, breaks: list[Break]) -> list[int]:
         return [0, *(location.position for location, _ in breaks), len(self.y)]
