@@ -10,7 +10,7 @@ from nonparam_breaks import ReliabilityWarning
 from nonparam_breaks._monitor import filters
 from nonparam_breaks._monitor.contrasts import Contrasts, totals
 from nonparam_breaks._weigh.noise import family
-from nonparam_breaks._weigh.sequential import Scored
+from nonparam_breaks._weigh.sequential import ScoredRows
 
 
 def alarms(make, runs, **params):
@@ -178,7 +178,7 @@ def test_the_statistic_against_a_naive_sum_over_starts():
     values = rng.normal(size=(2, n + 30))
     values[0, n:] += 1.2
     none = np.zeros(n + 30)
-    running = totals(Scored(values, 1 + 0 * values, none), slice(None))
+    running = totals(ScoredRows(values, 1 + 0 * values, none), slice(None))
     contrasts = Contrasts(values[:, :n], running, np.array([1, 0]), np.array([1, 1e-9]), "none")
     ours = contrasts.terms(contrasts.chi(running, np.array([running.shape[1] - 1]))).sum()
     ages, last = np.arange(4, 300), values[0, :-1025:-1] / values[0, :n].std()

@@ -5,7 +5,7 @@ from series import curve, fit
 
 from nonparam_breaks._smoothing.fit import fit_moments, fit_robust
 from nonparam_breaks._smoothing.kernels import KERNELS, Smoothing
-from nonparam_breaks._smoothing.ranks import normal_scores, quantile_cells
+from nonparam_breaks._smoothing.ranks import grouped_normal_scores, quantile_cells
 
 U, STEP = np.linspace(-2, 2, 400_001, retstep=True)
 
@@ -42,7 +42,7 @@ def test_robust_fit_follows_a_line_to_its_ends_despite_outliers():
 def test_normal_scores_are_ranks_within_groups():
     rng = np.random.default_rng(0)
     values, groups = rng.standard_cauchy(200), rng.integers(3, size=200)
-    scores = normal_scores(values, groups)
+    scores = grouped_normal_scores(values, groups)
     for rows in (groups == k for k in range(3)):
         naive = norm.ppf((rankdata(values[rows]) - 0.5) / rows.sum())
         np.testing.assert_allclose(scores[rows], naive / naive.std(ddof=1), atol=1e-12)

@@ -1,6 +1,7 @@
 """The Bayes factor and its parts, against slow and plain versions."""
 
-from itertools import combinations
+from itertools import combinations, product
+from math import comb
 
 import numpy as np
 import pytest
@@ -18,7 +19,7 @@ from nonparam_breaks._weigh.odds import any_of
 from nonparam_breaks._weigh.own_curves import two_curves
 from nonparam_breaks._weigh.robust import without_outliers
 from nonparam_breaks._weigh.scores import normal_scores, scores
-from nonparam_breaks._weigh.sets import best_set
+from nonparam_breaks._weigh.sets import _JointFit, best_set
 from nonparam_breaks._weigh.splines import basis
 from nonparam_breaks._weigh.tails import discounted
 
@@ -212,3 +213,29 @@ def test_steps_in_white_noise_need_no_transform():
     quick, general = found.profiles(np.array([0])), found.profiles(np.array([0, 1]))
     for one, several in zip(quick, general, strict=True):
         np.testing.assert_allclose(one[0], several[0], atol=1e-9)
+
+
+def naive_log_prior_of_set(n, kinds, sizes, chi):
+    """Drawn one change at a time, with the mean of the log sizes integrated on a grid."""
+    count, logs = len(sizes), np.log(np.abs(sizes))
+    total = -np.log(count**2 * comb(n - 1, count)) - 1.4
+    turns = sizes[1:] * sizes[:-1] < 0
+    for k, turn in enumerate(turns):
+        total += np.log((1 + np.sum(turns[:k] == turn)) / (2 + k))
+    for k, kind in enumerate(kinds if kinds.any() else []):
+        total += np.log(((0.08 if kind else 0.6) + np.sum(kinds[:k] == kind)) / (1 + k))
+    means, error = np.linspace(-15, 15, 30_001)[:, None], (chi + 1) ** -0.5
+    alike = [
+        norm.pdf(logs, means, np.hypot(scatter, error)).prod(axis=1).sum() * 1e-3
+        for scatter in (0.03, 0.2, 0.7, 2)
+    ]
+    return total + np.log(np.mean(alike) * np.prod(error) * (2 * np.pi) ** ((count - 1) / 2))
+
+
+def test_the_prior_of_every_subset_is_that_of_its_changes_drawn_in_turn():
+    places, kinds = np.array([10, 20, 30, 40, 50]), np.array([0, 2, 0, 0, 1])
+    y = np.random.default_rng(0).normal(size=N) + [4, -5, 3, 6, -4] @ after(places[:, None], N)
+    fit = _JointFit(channel(y, widths=WIDTHS), 0, kinds, places, 2)
+    subsets = np.array([each for each in product([False, True], repeat=5) if sum(each) > 1])
+    naive = [naive_log_prior_of_set(N, kinds[k], fit.sizes[k], fit.chi[k]) for k in subsets]
+    np.testing.assert_allclose(fit.log_priors(subsets), naive, atol=1e-6)

@@ -10,26 +10,24 @@ import numpy as np
 from nonparam_breaks._prepare.fitted_rows import FittedRows, X, Y
 from nonparam_breaks._smoothing.fit import cap_gross_outliers
 from nonparam_breaks._types import Array, Dependence
-from nonparam_breaks._weigh.aspects import LEAST_INDEPENDENT_SHARE
+from nonparam_breaks._weigh.aspects import LEAST_INDEPENDENT_SHARE, MOSTLY_PREDICTABLE
 from nonparam_breaks._weigh.given_x import GivenX
 from nonparam_breaks._weigh.residuals import Residuals, residuals
 from nonparam_breaks._weigh.robust import (
-    FLOOR,
+    NO_VARIATION,
     differences,
     running_median,
     standard,
     typical,
     without_outliers,
 )
+from nonparam_breaks._weigh.scores import WILD_RUN
 from nonparam_breaks._weigh.shapes import less_moving_mean
 
 # All of these are judgements. The first two are shares of the variance that cannot be predicted.
-_MOSTLY_PREDICTABLE = 0.25  # Below this, scores add nothing to a series' own units.
 _NEARLY_WHITE = 0.8  # Below this, a running median would lag, so sizes come from differences.
-_MAX_OUTLIER_RUN = 4  # Rows. A longer run could be a segment.
 _SIZE_REACH = 10  # Rows on each side of the running median from which sizes are taken.
 _MAX_SIZE = 10.0  # In robust standard deviations, so that one wild row is no change of spread.
-_MIN_SHAPE_RANGE = 100 * FLOOR  # A shape that varies less is constant but for rounding.
 _MAX_LINES = 12  # Covariates along which a curve may tilt. Each costs a copy of the panel.
 _BURST_REACH = 25  # Rows on each side of the running median about which a burst is shrunk.
 _STEP_REACH = 2  # The same for a median that removes a step, which is one large difference.
@@ -78,14 +76,14 @@ def scores_of(
         if left is None:
             continue
         left_over[k, at] = fitted.unit * (series.y - left.centre)
-        if left.unpredictable < _MOSTLY_PREDICTABLE:
-            level[k, at] = without_outliers(left.values, _MAX_OUTLIER_RUN)
+        if left.unpredictable < MOSTLY_PREDICTABLE:
+            level[k, at] = without_outliers(left.values, WILD_RUN)
         else:
             level[k, at] = left.level
         if left.independent_variance_share > LEAST_INDEPENDENT_SHARE:
             spread[k, at] = _sizes(left)
         for j, shape in enumerate([left.centre, *(line[at] for line in lines)]):
-            if np.ptp(shape) > _MIN_SHAPE_RANGE:
+            if np.ptp(shape) > NO_VARIATION:
                 terms = standard(less_moving_mean(shape))
                 shapes[j, k, at] = given_x.residual(terms * left.shocks)
     for each in (level, spread, *shapes):

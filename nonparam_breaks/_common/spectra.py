@@ -7,6 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from nonparam_breaks._types import Array, Dependence
+from nonparam_breaks._weigh.aspects import LEVEL_WANDER_ODDS
 from nonparam_breaks._weigh.changes import changes
 from nonparam_breaks._weigh.noise import cosines, family, log_sum
 
@@ -16,7 +17,6 @@ _LOG_SPECTRUM_STEP = 1.5  # Members whose log spectra round to the same multiple
 _BANDS = 5  # At which they are compared. With 3, random walks were measured to pass for steps.
 
 # The prior. These are judgements too.
-_WANDER_ODDS = 0.5  # Against white noise, as for the detector's level.
 # Random walks that one series cannot show, but many can: in times white noise at the lowest cosine.
 _FAINT_WALKS = np.array([[1.0], [2.0], [4.0]])
 _FAINT_PRIOR = 0.1  # Of each, against 1 for white noise.
@@ -34,7 +34,7 @@ class Spectra:
     def __init__(self, n: int, block: int, dependence: Dependence) -> None:
         self.n = n
         whole = family(n, block, dependence)
-        prior = np.exp(whole.log_joint(np.ones(len(whole.precision)), _WANDER_ODDS))
+        prior = np.exp(whole.log_joint(np.ones(len(whole.precision)), LEVEL_WANDER_ODDS))
         bands = np.linspace(0, len(whole.counts) - 1, _BANDS).astype(int)
         logs = np.log(whole.precision[:, bands] / whole.precision[:, -1:])
         keys = np.rint(logs / _LOG_SPECTRUM_STEP)

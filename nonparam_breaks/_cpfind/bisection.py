@@ -9,7 +9,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from nonparam_breaks._cpfind.location.locator import locate
+from nonparam_breaks._cpfind.location.locator import locate_by_kernels
 from nonparam_breaks._cpfind.method import CPFind
 from nonparam_breaks._segment.evidence import NO_EVIDENCE, PROFILE_POINTS
 from nonparam_breaks._segment.records import Break, Detection, Tested
@@ -130,7 +130,9 @@ class Bisection:
         # The paper's argmax sees the rows of one window; the likelihood then brings in the rest.
         method = self.method
         split = method.propose(start, stop)
-        location = locate(method.series, start, split, stop, method.moment, (start, stop))
+        location = locate_by_kernels(
+            method.series, start, split, stop, method.moment, (start, stop)
+        )
         first, last = start + self.min_length, stop - self.min_length
         if (location.high < first and start > 0) or (location.low > last and stop < self.n):
             return None

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nonparam_breaks._smoothing.fit import NOISE_FLOOR, Fit
-from nonparam_breaks._smoothing.ranks import normal_scores, quantile, quantile_cells
+from nonparam_breaks._smoothing.ranks import grouped_normal_scores, quantile, quantile_cells
 from nonparam_breaks._types import Array
 
 CELLS = 16  # Quantile cells along each axis: a power of 2, so that they merge evenly. A judgement.
@@ -76,7 +76,7 @@ def rank_scores(x: Array, residual: Array, fit: Fit) -> ComparisonScores:
     same within a group, so it cannot pass for a break when x drifts.
     """
     standardised = residual / fit.spread
-    z = normal_scores(standardised, rank_groups(x, fit))
+    z = grouped_normal_scores(standardised, rank_groups(x, fit))
     return ComparisonScores(z, cells_of(x, fit), heavy=_has_heavy_tails(standardised))
 
 

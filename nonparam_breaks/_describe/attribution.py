@@ -16,7 +16,10 @@ from nonparam_breaks._segment.scan import Scan
 from nonparam_breaks._types import Array
 from nonparam_breaks._weigh.axes import Axis
 
-_MOST_LABELS = 4
+# Matters of taste.
+_MOST_LABELS = 4  # That are listed.
+_DIGITS = 4  # Of a robust standard deviation, that tell two values of x apart.
+_PLAIN_DECIMALS = range(-5, 9)  # Outside them, a number is written with an exponent.
 
 
 def attribution(sample: Sample, scan: Scan, breaks: list[Break], number: int) -> Columns:
@@ -78,7 +81,7 @@ def _where(sample: Sample, column: int | str, axis: Axis, cells: Array) -> str:
         codes = (range(round(lowest[k]), round(highest[k]) + 1) for k in cells)
         return _levels(sample.x_names[column], [labels[code] for own in codes for code in own])
     # Enough digits to tell the ends apart, and to hide the rounding of standardised values.
-    decimals = 3 - int(np.floor(np.log10(scale)))
+    decimals = _DIGITS - 1 - int(np.floor(np.log10(scale)))
     low, high = (_plain(value, decimals) for value in (lowest[first], highest[last]))
     if low == high:
         return f"at {low}"
@@ -98,7 +101,7 @@ def _levels(name: str, labels: list[str | float]) -> str:
 
 
 def _plain(value: float, decimals: int) -> str:
-    if not -6 < decimals < 9:
-        return number(value, 4)
+    if decimals not in _PLAIN_DECIMALS:
+        return number(value, _DIGITS)
     text = f"{round(value, decimals - 1) + 0.0:,.{max(decimals - 1, 0)}f}"
     return text.rstrip("0").rstrip(".") if "." in text else text

@@ -19,7 +19,7 @@ from nonparam_breaks._smoothing.interactions import Trees
 from nonparam_breaks._smoothing.kernels import Smoothing
 from nonparam_breaks._types import Array
 
-_GAP = 3.5  # In usual spacings: more than a weekend between working days.
+_GAP = 3.5  # In usual spacings: just more than a weekend between working days.
 
 
 @dataclass(frozen=True)

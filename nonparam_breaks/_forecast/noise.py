@@ -14,7 +14,7 @@ from scipy.fft import dct, next_fast_len
 from scipy.linalg import cho_factor, cho_solve
 
 from nonparam_breaks._types import Array, Dependence
-from nonparam_breaks._weigh.noise import cosines, family, frequency, log_sum
+from nonparam_breaks._weigh.noise import LEAST_LOG_CHANCE, cosines, family, frequency, log_sum
 
 # One member stands for each stratum of the posterior, in order of slow power. Strata are finer
 # where the noise is slowest, since those members make the tails of a forecast. Their edges are
@@ -40,7 +40,6 @@ _MAX_LEVERAGE = 0.8
 # Numerical limits.
 _PADDING = 4  # Spectra reach down to periods so many times the span, so nothing wraps around.
 _MIN_POWER = 1e-11  # As a share of the greatest: what double precision can carry.
-_MIN_LOG_POSTERIOR = -60  # Smaller probabilities are nothing beside 1, and would only underflow.
 
 
 class Kriging(NamedTuple):
@@ -90,7 +89,7 @@ class Noise:
         chi = (n - 2) * np.log(total / self._squares[1])
         odds = np.log(_LINE_ODDS) if lines and dependence == "auto" else -np.inf
         logs = np.array([logs, logs + (chi - np.log1p(chi)) / 2 + odds])
-        self.posterior = np.exp(np.maximum(logs - log_sum(logs), _MIN_LOG_POSTERIOR))
+        self.posterior = np.exp(np.maximum(logs - log_sum(logs), LEAST_LOG_CHANCE))
         ages = np.unique(np.rint(_BLOCK_GROWTH ** np.arange(np.log(n) / np.log(_BLOCK_GROWTH))))
         recent = ages[ages < n / _EVEN_BLOCKS * _SPLIT_BLOCKS].astype(int)
         even = np.arange(_EVEN_BLOCKS + 1) * n // _EVEN_BLOCKS

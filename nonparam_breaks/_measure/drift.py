@@ -8,12 +8,14 @@ import numpy as np
 
 from nonparam_breaks._types import Array
 from nonparam_breaks._weigh.channel import Channel, Prior
-from nonparam_breaks._weigh.noise import cosines
+from nonparam_breaks._weigh.noise import chances, cosines
 from nonparam_breaks._weigh.robust import winsorised
 
+# Judgements.
 _CLEAR = 0.97  # The posterior probability of wander from which it is reported.
-_MAX_VALUES = 2048
-_MAX_STEPS = 64
+_MAX_VALUES = 2048  # A longer series is taken in blocks, which lose nothing of its slow part.
+_MAX_STEPS, _VALUES_A_STEP = 64, 3  # The most breaks that are fitted beside the noise.
+_FEWEST_VALUES = 8  # For a spectrum. With fewer, the noise is taken to be independent.
 
 
 def drift(residual: Array, breaks: list[int]) -> float:
@@ -24,8 +26,8 @@ def drift(residual: Array, breaks: list[int]) -> float:
     if np.ptp(values) < 1e-6:
         return 0.0
     places = np.unique(np.clip(np.array(breaks, dtype=np.intp) // block, 1, n - 1))
-    noise = _noise_beside(values, block, places[: min(_MAX_STEPS, n // 3)])
-    posterior = np.exp(np.maximum(noise.null, -60))
+    noise = _noise_beside(values, block, places[: min(_MAX_STEPS, n // _VALUES_A_STEP)])
+    posterior = chances(noise.null)
     if posterior @ noise.family.wanders < _CLEAR:
         return 0.0
     return math.sqrt(
@@ -47,12 +49,10 @@ def error_of_difference(before: Array, after: Array) -> float:
     values, weights = (
         v[: n * block].reshape(n, block).sum(axis=1) for v in (values, weights / block)
     )
-    if n < 8 or np.ptp(values) < 1e-6:
+    if n < _FEWEST_VALUES or np.ptp(values) < 1e-6:
         return independent
     noise = _noise_beside(values, block, np.clip([round(len(before) / block)], 1, n - 1))
-    variance = 1 / (
-        np.exp(np.maximum(noise.null, -60)) * n / noise.squares @ noise.family.precision
-    )
+    variance = 1 / (chances(noise.null) * n / noise.squares @ noise.family.precision)
     unit = max(scales)  # Keeps the squares finite.
     square = noise.family.totals(cosines(weights / unit) ** 2) @ variance
     return max(unit * math.sqrt(square), independent)

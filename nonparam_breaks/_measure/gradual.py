@@ -13,8 +13,12 @@ from nonparam_breaks._weigh.robust import standard, without_outliers
 from nonparam_breaks._weigh.shapes import less_moving_mean, moving_rows
 from nonparam_breaks._weigh.stretch import Movement
 
-_BLOCKS = 150
-_LOCAL_ROWS = 21
+# Judgements.
+_BLOCKS = 150  # Of a path: enough to place a knot within 1% of the rows.
+_FEWEST_ROWS = 4  # In a block, for a slope or a size.
+_WILD_BLOCKS = 2  # The longest run of outliers.
+_LEVEL_ROWS, _SPREAD_ROWS = 21, 105  # In the moving means that give a local level and variance.
+_RIDGE = 0.05  # Of a shape's variance. It keeps a local slope finite where x stands still.
 _LEAST_SIZE = 0.03  # As a share of the mean size. It keeps the logarithm of a still block finite.
 
 
@@ -25,11 +29,11 @@ def straight_pieces(movement: Movement, residual: Array, axes: Axes) -> list[Pie
     if movement.shape:
         terms = standard(less_moving_mean(shape := standard(movement.shape.at(axes))))
         values = less_moving_mean(values) * _direction(shape, movement, axes)
-        return pieces(*_slopes(values, terms, max(rows, 4)))
+        return pieces(*_slopes(values, terms, max(rows, _FEWEST_ROWS)))
     if movement.moment == "mean":
         return pieces(*_slopes(values, np.ones(n), rows))
     # The noise in a size grows with it, but that in its logarithm does not.
-    sizes = block_means(values, edges := equal_edges(n, n // max(rows, 4)))
+    sizes = block_means(values, edges := equal_edges(n, n // max(rows, _FEWEST_ROWS)))
     logs = np.log(sizes + _LEAST_SIZE * sizes.mean() + 1e-100)
     found = []
     for start, stop, first, last in pieces(logs, edges):
@@ -42,20 +46,20 @@ def less_moving_shape(residual: Array, shape: Array) -> Array:
     """What one curve misses of a changing shape would pass for a change of spread."""
     shape, width = less_moving_mean(standard(shape)), moving_rows(len(shape))
     cross, own = uniform_filter1d(shape * np.array([residual, shape]), width)
-    return residual - shape * cross / (own + 0.05)
+    return residual - shape * cross / (own + _RIDGE)
 
 
 def _slopes(values: Array, terms: Array, rows: int) -> tuple[Array, Array]:
     """In blocks of about so many rows, and the edges of those."""
     sums, totals, edges = weighted_blocks(values * terms, terms * terms + 1e-9, rows)
-    return without_outliers(sums / totals, 2), edges
+    return without_outliers(sums / totals, _WILD_BLOCKS), edges
 
 
 def _deviations(residual: Array) -> Array:
     """Sizes about the local level, scaled so that their mean is the standard deviation there."""
-    sizes = np.abs(residual - uniform_filter1d(residual, _LOCAL_ROWS))
-    local = np.sqrt(uniform_filter1d(sizes * sizes, 5 * _LOCAL_ROWS).clip(0))
-    return sizes * local.mean() / (sizes.mean() + 1e-100) / np.sqrt(1 - 1 / _LOCAL_ROWS)
+    sizes = np.abs(residual - uniform_filter1d(residual, _LEVEL_ROWS))
+    local = np.sqrt(uniform_filter1d(sizes * sizes, _SPREAD_ROWS).clip(0))
+    return sizes * local.mean() / (sizes.mean() + 1e-100) / np.sqrt(1 - 1 / _LEVEL_ROWS)
 
 
 def _direction(shape: Array, movement: Movement, axes: Axes) -> float:

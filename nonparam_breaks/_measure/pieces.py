@@ -9,7 +9,10 @@ import numpy as np
 from nonparam_breaks._types import Array
 from nonparam_breaks._weigh.channel import Channel, Prior
 
-_MOST_KNOTS = 5
+# Judgements, which favour a few plain pieces over a close fit.
+_FEWEST_VALUES, _MOST_KNOTS = 5, 5
+_SHORTEST_PARTS, _SHORTEST_VALUES = 20, 4  # A piece has a twentieth of the values, and four.
+_SWEEPS = 3  # In which each knot moves to its best place.
 _KNOT_CHI = 12.0  # A knot must explain this chi-square, and this share of the slow variance.
 _KNOT_SHARE = 0.03
 _CLEAR = 3.0  # A piece changes by this many standard errors, and by this share of the range.
@@ -27,7 +30,7 @@ class Piece(NamedTuple):
 
 def pieces(values: Array, edges: Array) -> list[Piece]:
     """The clear ones of a continuous broken line. Each value is for the rows between two edges."""
-    if len(values) < 5:
+    if len(values) < _FEWEST_VALUES:
         return []
     noise = Channel(values, edges, Prior())
     variance, middles = noise.short_variance(), (edges[1:] + edges[:-1]) / 2
@@ -53,7 +56,8 @@ class _BrokenLine:
     """Least squares on a line plus hinges. Knots are indices of the edges."""
 
     def __init__(self, values: Array, middles: Array, edges: Array) -> None:
-        self._values, self._shortest = values, max(len(values) // 20, 4)
+        self._values = values
+        self._shortest = max(len(values) // _SHORTEST_PARTS, _SHORTEST_VALUES)
         self._hinges = np.maximum(middles - edges[:, None], 0) / (edges[-1] - edges[0])
 
     def squares(self, knots: list[int]) -> float:
@@ -62,7 +66,7 @@ class _BrokenLine:
     def with_another(self, knots: list[int]) -> list[int]:
         """Add the best knot, then move each to its best place. Empty if there is no room."""
         knots = self._added(knots)
-        for k in [*range(len(knots))] * 3:
+        for k in [*range(len(knots))] * _SWEEPS:
             knots = self._added(knots[:k] + knots[k + 1 :])
         return knots
 

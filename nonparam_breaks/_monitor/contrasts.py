@@ -12,7 +12,7 @@ from scipy.special import gammaln
 from nonparam_breaks._monitor.filters import LAGS, fitted_filters, rounded, sums_design
 from nonparam_breaks._types import Array, Dependence
 from nonparam_breaks._weigh.robust import spread_out, standard
-from nonparam_breaks._weigh.sequential import Scored
+from nonparam_breaks._weigh.sequential import ScoredRows
 
 # The prior for a step. Both are judgements.
 _STEP_SCALE = 1.0  # That of Cauchy's distribution, in standard deviations of a series.
@@ -36,7 +36,7 @@ _KURTOSIS_ALLOWANCE = 10  # One standard error is √24.
 _MAX_LOG = 80.0  # Single precision, which halves the time, overflows at e^88.
 
 
-def totals(scored: Scored, rows: slice, before: Array | None = None) -> Array:
+def totals(scored: ScoredRows, rows: slice, before: Array | None = None) -> Array:
     """Running totals of the values, their variances and the volatility, after those `before`."""
     table = np.concatenate([scored.values, scored.variances, [scored.volatility]])[:, rows]
     if before is None:  # The past is the mirror image of the first rows.

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from nonparam_breaks._types import Array, Dependence
-from nonparam_breaks._weigh.noise import cosines, family, log_sum
+from nonparam_breaks._weigh.aspects import LEVEL_WANDER_ODDS
+from nonparam_breaks._weigh.noise import LEAST_LOG_CHANCE, cosines, family, log_sum
 
 # 0, then powers of √2 up to 1,024 rows. A judgement: a finer or longer grid costs more a row.
 LAGS = np.unique(np.rint(np.append(0, 2 ** np.arange(0, 10.1, 0.5))).astype(np.intp))
@@ -24,12 +25,10 @@ _AGE_BLUR = 0.3  # The share of the age, each way.
 _BLUR_POINTS = 9
 
 # The noise. These are judgements too.
-_WANDER_ODDS = 0.5  # Against white noise, as for the detector's level.
 # Scores have a variance near 1 unless y was constant. Then one odd row must not be a change.
 _MIN_SCORE_VARIANCE = 0.5
 _MIN_BAND_POWER = 1e-3  # Added to each band's sum of squares, so that a constant y has a spectrum.
 _NEGLIGIBLE_PROBABILITY = 1e-4  # Of a member of the family, which is then skipped to save time.
-_MIN_LOG_POSTERIOR = -60  # Smaller probabilities are nothing beside 1, and would only underflow.
 
 
 class Design(NamedTuple):
@@ -93,8 +92,8 @@ def fitted_filters(
     floors = np.append(0, np.maximum(_MIN_SCORE_VARIANCE - values[1:].var(axis=1), 0))[:, None]
     powers = members.totals(cosines(values) ** 2 + floors) + _MIN_BAND_POWER
     squares = powers @ members.precision.T
-    logs = members.log_joint(squares, _WANDER_ODDS)
-    posterior = np.exp(np.maximum(logs - log_sum(logs, axis=1)[:, None], _MIN_LOG_POSTERIOR))
+    logs = members.log_joint(squares, LEVEL_WANDER_ODDS)
+    posterior = np.exp(np.maximum(logs - log_sum(logs, axis=1)[:, None], LEAST_LOG_CHANCE))
     spectra = 1 / members.precision
     scales = squares / (n - 1)
     covariance = np.tensordot((posterior * scales) @ spectra, design.gram, 1)

@@ -15,6 +15,7 @@ from nonparam_breaks._types import Array
 from nonparam_breaks._weigh.channel import Channel, Prior
 from nonparam_breaks._weigh.noise import cosines
 from nonparam_breaks._weigh.robust import median, running_median, typical, without_outliers
+from nonparam_breaks._weigh.scores import WILD_RUN
 from nonparam_breaks._weigh.sets import best_set
 
 _YEAR_DAYS = 365.2425  # The mean Gregorian year.
@@ -42,7 +43,6 @@ _MIN_SEASON_DAYS = 2 * 363  # Two years, of which a few days may be missing.
 _MAX_GAP_DAYS = _YEAR_DAYS / 4  # A longer gap counts only so much towards those.
 _MAX_SEASON_COVARIATES = 10  # With more, only their fitted centre stands beside the harmonics.
 _MIN_BLOCKS_PER_TERM = 4
-_MAX_OUTLIER_RUN = 4  # Rows. A longer run could be a segment.
 _RAMP_WIDTHS = (1, 3, 7, 15)  # In blocks, of the changes that are fitted beside the harmonics.
 _MIN_SEGMENT_BLOCKS = 5  # Between those changes.
 _GLS_PASSES = 2  # The first is under white noise, and the next under the noise that it leaves.
@@ -127,7 +127,7 @@ def seasons(residual: Array, clock: Clock, centre: Array, x: Array) -> Array:
     blocks = min(n, _MAX_SEASON_BLOCKS)
     edges = np.arange(blocks + 1) * n // blocks
     regressors = [centre, *(x.T if x.shape[1] <= _MAX_SEASON_COVARIATES else [])]
-    table = np.vstack([without_outliers(residual, _MAX_OUTLIER_RUN), *waves(days), *regressors])
+    table = np.vstack([without_outliers(residual, WILD_RUN), *waves(days), *regressors])
     values, *terms = np.add.reduceat(table, edges[:-1], axis=1) / np.diff(edges)
     if len(values) < _MIN_BLOCKS_PER_TERM * len(terms):
         return none

@@ -8,14 +8,17 @@ from typing import NamedTuple
 import numpy as np
 
 from nonparam_breaks._types import Array
-from nonparam_breaks._weigh.curves import Curves
+from nonparam_breaks._weigh.curves import Curves, root_weights
 from nonparam_breaks._weigh.robust import typical
 from nonparam_breaks._weigh.splines import Basis
 
-_LEADING = 6  # The covariates with the largest effects, whose pairs are tried.
-_LEAST_GAIN = 0.02  # In the logarithm of the residuals' scale.
-_SLOW = 6
-_MAX_ROWS = 20_000
+# Judgements.
+_LEADING = 6  # The covariates with the largest effects, whose 15 pairs are tried.
+_FARTHEST = 5  # In robust standard deviations. A line goes no further, lest a few rows lead it.
+_ROWS_A_TERM, _MAX_ROWS = 8, 20_000
+_LEAST_GAIN = 0.02  # In the logarithm of the residuals' scale, beyond that of chance.
+_SLOW_COSINES = 6  # They take up a change of level, lest seasonal covariates absorb it.
+_PASSES = 3  # Of reweighting, as in the fit of the curves.
 
 
 class Interaction(NamedTuple):
@@ -37,7 +40,11 @@ class Interaction(NamedTuple):
 
     def terms(self, x: Array, hats: Basis) -> Array:
         effects = [hats.column(j, self.curves.centre) for j in self.leading]
-        lines = (x[:, np.take(list(hats.knots), self.leading)] - self.medians).clip(-5, 5).T
+        lines = (
+            (x[:, np.take(list(hats.knots), self.leading)] - self.medians)
+            .clip(-_FARTHEST, _FARTHEST)
+            .T
+        )
         return np.array([effects, lines]) - self.means
 
     def design(self, x: Array, hats: Basis) -> Array:
@@ -57,18 +64,18 @@ def find_interaction(
     found = Interaction(basis.over(x[:0]), curves, leading, medians)
     found = found._replace(means=found.terms(x, basis).mean(axis=2, keepdims=True))
     design = found.design(x, basis)
-    if len(y) < 8 * len(design):
+    if len(y) < _ROWS_A_TERM * len(design):
         return None
     centre, spread = curves.at(basis)
     residual, rows = (y - centre) / spread, slice(None, None, len(y) // _MAX_ROWS | 1)
     residual, scaled = residual[rows], design[:, rows] / spread[rows]
-    # Slow cosines take up a change of level, which seasonal covariates would otherwise absorb.
     time = np.linspace(0, np.pi, len(residual))
-    left, scaled = residual, np.vstack([scaled, np.cos(np.arange(1, _SLOW + 1)[:, None] * time)])
-    for _ in range(3):
-        weighted = scaled / (1 + np.square(left / (2 * typical(left))))
+    slow = np.cos(np.arange(1, _SLOW_COSINES + 1)[:, None] * time)
+    left, scaled = residual, np.vstack([scaled, slow])
+    for _ in range(_PASSES):
+        weighted = scaled * root_weights(left, 0.0) ** 2
         sizes = np.linalg.pinv(weighted @ scaled.T, 1e-10, hermitian=True) @ (weighted @ residual)
         left = residual - sizes @ scaled
-    gain = np.log(typical(residual - sizes[-_SLOW:] @ scaled[-_SLOW:]) / typical(left))
+    gain = np.log(typical(residual - sizes[len(design) :] @ slow) / typical(left))
     helps = gain > _LEAST_GAIN + 2 * len(design) / len(left)
-    return found._replace(sizes=sizes[:-_SLOW]) if helps else None
+    return found._replace(sizes=sizes[: len(design)]) if helps else None

@@ -11,7 +11,8 @@ from nonparam_breaks._segment.evidence import PROFILE_POINTS, Evidence
 from nonparam_breaks._segment.records import Break
 from nonparam_breaks._types import Array
 
-_FALL_AT_ENDS = 1.96**2 / 2  # Of a 95% interval.
+_FALL_AT_ENDS = 1.96**2 / 2  # Of a normal log density, at the ends of its 95% interval.
+_REACH = 3  # A peak is drawn to so many times its interval, where it has fallen by 17.
 
 
 class Miss(NamedTuple):
@@ -26,7 +27,8 @@ def evidence_profile(n: int, breaks: list[Break], misses: list[Miss]) -> Array:
     """For the breaks among `n` rows, and for the best candidates that failed."""
     peaks = [(rows[1:-1], logs.max() - logs[1:-1], evidence) for rows, logs, evidence in misses]
     for (position, low, high, *_), evidence in breaks:
-        rows = np.arange(max(3 * low - 2 * position, 1), min(3 * high - 2 * position + 1, n))
+        first, last = (position + _REACH * (end - position) for end in (low, high))
+        rows = np.arange(max(first, 1), min(last + 1, n))
         reach = np.where(rows < position, position - low, high - position) + 0.5
         peaks.append((rows, _FALL_AT_ENDS * ((rows - position) / reach) ** 2, evidence))
     profile = np.zeros(min(PROFILE_POINTS, n))

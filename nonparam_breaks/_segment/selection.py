@@ -11,13 +11,15 @@ from nonparam_breaks._segment.records import Break
 from nonparam_breaks._segment.regimes import Regimes
 from nonparam_breaks._types import Array
 
+_SPARSE_QUANTILE = 0.25  # Of the rows in a duration. A judgement: holidays and outages lie below.
+
 
 def rows_in(duration: float, days: Array) -> int:
     """The rows that a duration holds where they are sparse. `lasting` sees to the rest."""
     days = np.maximum.accumulate(days)
     starts = days[days + duration <= days[-1]]
     counts = days.searchsorted(starts + duration * (1 - 1e-9)) - days.searchsorted(starts)
-    return max(int(np.quantile(counts, 0.25)), 2) if len(counts) else len(days)
+    return max(int(np.quantile(counts, _SPARSE_QUANTILE)), 2) if len(counts) else len(days)
 
 
 def lasting(breaks: list[Break], regimes: Regimes, days: Array, duration: float) -> list[Break]:

@@ -12,10 +12,22 @@ from nonparam_breaks._smoothing.ranks import quantile, quantile_cells
 from nonparam_breaks._smoothing.smoother import KernelSmoother
 from nonparam_breaks._types import Array
 
-_MAX_INTERACTING_COLUMNS = 10
-_SWEEPS = 6
+# All are judgements. The paper's method rests on this fit, so its released answers fix them.
+_SWEEPS = 6  # Of backfitting.
+_PAIR_SWEEPS = 0, 2, 3  # Those that seek pairs: plain products first, and later surfaces.
 _QUIETEST = 0.1  # Of the mean spread: no row weighs more than one with that.
 _LINEAR_REACH = 20.0  # Robust standard deviations beyond which x gains no leverage.
+_CROWDING_POWER = 4  # The lines' ridge is columns over rows to this power: nothing, until crowded.
+_LIMIT, _LIMIT_LEVEL = 1.5, 0.75  # Huber's limit, times this quantile of the sizes: 1.7 sd.
+_CHANCE_MARGIN = 4  # A term's chi-square must exceed twice its parameters by this.
+_CLEAR_REMAINDER = 0.9  # A term that leaves less of the variance is surely an effect of x.
+_MAX_INTERACTING_COLUMNS = 10
+_ROWS_A_PAIR, _MOST_PAIRS = 150, 6
+_QUARTILES = 4
+_TABLE_CHI, _PRODUCT_CHI = 28, 10  # For a pair: p = 0.001 on 9 degrees of freedom, and 0.002 on 1.
+_PRODUCT_KNOTS = 2  # On each axis of a plain product.
+_KNOTS_POWER, _KNOTS_RANGE = 0.28, (3, 16)  # On each axis of a surface: the rows to this power.
+_SURFACE_RIDGE = 0.02  # In rows, for a node that has none.
 
 
 class _Lines:
@@ -28,7 +40,7 @@ class _Lines:
         design -= np.average(design, axis=0, weights=weights)
         self._weighted = design if weights is None else design * weights[:, None]
         gram = self._weighted.T @ design
-        crowding = 1e-9 + (len(columns) / len(x)) ** 4
+        crowding = 1e-9 + (len(columns) / len(x)) ** _CROWDING_POWER
         self._inverse = np.linalg.inv(gram + np.diag(crowding * np.diag(gram) + 1e-12))
 
     def slopes(self, values: Array) -> Array:
@@ -70,7 +82,9 @@ class _Surface:
             np.bincount((node * size + self._corners).ravel(), (w * self._weights).ravel(), size**2)
             for node, w in zip(self._corners, self._weights, strict=True)
         )
-        self._inverse = np.linalg.inv(np.reshape(gram, (size, size)) + 0.02 * np.eye(size))
+        self._inverse = np.linalg.inv(
+            np.reshape(gram, (size, size)) + _SURFACE_RIDGE * np.eye(size)
+        )
 
     def smooth(self, values: Array) -> Array:
         sums = np.bincount(self._corners.ravel(), (self._weights * values).ravel(), self.cost)
@@ -83,18 +97,18 @@ class _Surface:
 def fit_additive(
     x: Array, y: Array, smoothers: dict[int, KernelSmoother], robust: bool
 ) -> tuple[float, list[KernelTerm], Array]:
-    """Backfit; return the level, the terms and the fitted values."""
+    """Backfitting (Hastie and Tibshirani, 1990): the level, the terms and the fitted values."""
     columns = list(smoothers)
     lines = _Lines(x, columns)
     design = lines.design
 
     def tamed(residual: Array) -> Array:
-        limit = 1.5 * quantile(np.abs(residual), 0.75) if robust else np.inf
+        limit = _LIMIT * quantile(np.abs(residual), _LIMIT_LEVEL) if robust else np.inf
         return np.clip(residual, -limit, limit)
 
     @cache
     def quarters(column: int) -> Array:
-        return quantile_cells(x[:, column], 4, smoothers[column].order)
+        return quantile_cells(x[:, column], _QUARTILES, smoothers[column].order)
 
     level, slopes = quantile(y, 0.5), np.zeros(len(columns))
     residual = y - level
@@ -105,17 +119,17 @@ def fit_additive(
             working = tamed(residual)
             shift, step = float(working.mean()), lines.slopes(working)
             level, slopes, residual = level + shift, slopes + step, residual - shift - design @ step
-        if sweep in (0, 2, 3):
+        if sweep in _PAIR_SWEEPS:
             effect = np.abs(slopes) * design.std(axis=0)
             for term, values in chosen.items():
                 effect[[columns.index(j) for j in term.columns]] += term.at_rows(values).std()
             leading = sorted(columns[i] for i in np.argsort(-effect)[:_MAX_INTERACTING_COLUMNS])
-            known = {term.columns for term in [*chosen, *waiting] if term.cost > 4}
+            known = {term.columns for term in [*chosen, *waiting] if term.cost > _PRODUCT_KNOTS**2}
             pairs = _interacting_pairs(tamed(residual), {j: quarters(j) for j in leading})
             if sweep == 0:  # Plain products go first, or curves would bend to stand in for them.
-                waiting[:0] = [_Surface(x, smoothers, pair, 2) for pair in pairs]
+                waiting[:0] = [_Surface(x, smoothers, pair, _PRODUCT_KNOTS) for pair in pairs]
             else:
-                knots = int(np.clip(len(x) ** 0.28, 3, 16))
+                knots = int(np.clip(len(x) ** _KNOTS_POWER, *_KNOTS_RANGE))
                 waiting += [
                     _Surface(x, smoothers, pair, knots) for pair in pairs if pair not in known
                 ]
@@ -157,17 +171,16 @@ def fit_weighted_lines(
 def beats_chance(values: Array, fitted: Array, cost: float) -> bool:
     """Whether `fitted` explains clearly more of `values` than `cost` parameters do by chance."""
     left = float(np.square(values - fitted).sum())
-    return (float(np.square(values).sum()) - left) * (len(values) - cost) > (2 * cost + 4) * left
+    explained = float(np.square(values).sum()) - left
+    return explained * (len(values) - cost) > (2 * cost + _CHANCE_MARGIN) * left
 
 
 def _is_effect_of_x(values: Array, fitted: Array, cost: float) -> bool:
     """Where x has seasons a term can fit a break, but not the changes from row to row."""
     if not beats_chance(values, fitted, cost):
         return False
-    left = values - fitted
-    return bool(
-        left.var() < 0.9 * values.var() or beats_chance(np.diff(values), np.diff(fitted), cost)
-    )
+    is_large = (values - fitted).var() < _CLEAR_REMAINDER * values.var()
+    return bool(is_large) or beats_chance(np.diff(values), np.diff(fitted), cost)
 
 
 def _interacting_pairs(residual: Array, cells: dict[int, Array]) -> list[tuple[int, int]]:
@@ -176,11 +189,12 @@ def _interacting_pairs(residual: Array, cells: dict[int, Array]) -> list[tuple[i
     noise = float(np.square(residual).mean()) + 1e-300
     found = []
     for j, k in combinations(cells, 2):
-        table, product = 4 * cells[j] + cells[k], centred[j] * centred[k]
+        table, product = _QUARTILES * cells[j] + cells[k], centred[j] * centred[k]
         product -= product.mean()
         by_table = (np.bincount(table, residual) ** 2 / np.maximum(np.bincount(table), 1)).sum()
         by_product = (product * residual).sum() ** 2 / (np.square(product).sum() + 1e-12)
-        excess = max(by_table / noise - 28, by_product / noise - 10)
+        excess = max(by_table / noise - _TABLE_CHI, by_product / noise - _PRODUCT_CHI)
         if excess > 0:
             found.append((excess, (j, k)))
-    return [pair for _, pair in sorted(found, reverse=True)[: max(1, min(len(residual) // 150, 6))]]
+    most = max(1, min(len(residual) // _ROWS_A_PAIR, _MOST_PAIRS))
+    return [pair for _, pair in sorted(found, reverse=True)[:most]]

@@ -8,9 +8,13 @@ from nonparam_breaks._smoothing.fit import cap_gross_outliers, fit_moments
 from nonparam_breaks._smoothing.kernels import Smoothing
 from nonparam_breaks._types import Array
 
-_FOLDS = 5
-_BLOCKS = 50
-_MAX_CV_ROWS = 50_000
+_RATE = -0.2  # The bandwidth that minimises the mean squared error goes as the rows to this power.
+
+# The rest are judgements.
+_FACTOR = 1.5  # On that rate. For a density, this kernel's normal reference rule has 2.34.
+_FOLDS, _BLOCKS, _MAX_CV_ROWS = 5, 50, 50_000
+# The candidates, from an eighth of the rule to eight times. The nearest come first, and win a tie.
+_MULTIPLES = 2.0 ** np.array(sorted(np.arange(-3, 3.1, 0.5), key=abs))
 
 
 def choose_smoothing(x: Array, y: Array, bandwidth: str | float, kernel: str) -> Smoothing:
@@ -23,7 +27,7 @@ def choose_smoothing(x: Array, y: Array, bandwidth: str | float, kernel: str) ->
 
 
 def rule_of_thumb(n: int) -> float:
-    return float(1.5 * max(n, 1) ** -0.2)
+    return float(_FACTOR * max(n, 1) ** _RATE)
 
 
 def _cross_validate(x: Array, y: Array, kernel: str) -> float:
@@ -45,6 +49,4 @@ def _cross_validate(x: Array, y: Array, kernel: str) -> float:
             total += float(np.square(y[held] - curves.centre(x[held])).sum())
         return total
 
-    # The rule of thumb first, so that it wins a tie.
-    candidates = rule_of_thumb(len(y)) * 2.0 ** np.array(sorted(np.arange(-3, 3.1, 0.5), key=abs))
-    return float(min(candidates, key=error) * stride**-0.2)
+    return float(min(rule_of_thumb(len(y)) * _MULTIPLES, key=error) * stride**_RATE)

@@ -16,12 +16,25 @@ from nonparam_breaks._smoothing.smoother import MIN_WINDOW_ROWS, KernelSmoother
 from nonparam_breaks._types import Array
 
 NOISE_FLOOR = 1e-9  # In robust standard deviations of y: anything smaller is rounding.
-_HUBER = 2.0  # In median absolute residuals.
-_SIZE_CAP = 2.5  # In Huber limits.
-_WIDENING = 2.0
-_NARROWINGS = (1, 3, 9)
-_LEVEL_ROWS = 15
-_GROSS = 10.0  # In 98th percentiles of the absolute deviation.
+
+# The rest are judgements. The paper's method rests on these fits, so its released answers fix them.
+_WINDOW_SHARE, _FEWEST_WINDOW_ROWS = 0.4, 3  # A window keeps this share of rows times bandwidth.
+_GROSS, _GROSS_LEVEL = 10.0, 0.98  # An outlier is ten times this quantile of the deviations away.
+_SHARED_Z = 3  # Standard errors, from which residuals that neighbour in x are alike.
+_NEIGHBOURS, _NEIGHBOURS_AMID_COLUMNS = 2, 8  # Few would mix the other columns' spreads.
+# For the robust fit:
+_HUBER = 2.0  # In median absolute residuals: 1.35 sd, which is 95% efficient in normal noise.
+_SIZE_CAP, _SIZE_LEVEL = 2.5, 0.6  # In Huber limits; with several columns, from this quantile.
+_WIDENING = 2.0  # Of the kernel, at the first try.
+_WIDE_PASSES, _NARROW_PASSES = 2, 3  # Of smoothing the residuals again, which is Tukey's twicing.
+_NARROWINGS = (1, 3, 9)  # Of the bandwidth, while the residuals keep their sign along x,
+_SIGN_CHANGES = 0.45  # which they do if it changes at under this share of rows, less two errors.
+# For the fit amid wander:
+_LEVEL_ROWS, _LEVEL_PARTS = 15, 4  # In the moving level, which has at most a quarter of the rows.
+_LEVEL_LIMIT, _LEVEL_LIMIT_LEVEL = 2, 0.9  # Residuals are held within twice their 90th percentile.
+_LEVEL_OVER_CHANCE = 3  # The level counts if its variance is so many times that of chance,
+_ROWS_A_CURVE = 500  # and is the noise's times the rows over so many for each curve.
+_MOST_REFITS, _SETTLED = 3, 0.1  # They stop once the curve moves by this share of the noise.
 
 
 class Fit(NamedTuple):
@@ -48,7 +61,9 @@ def fit_moments(x: Array, y: Array, smoothing: Smoothing) -> Fit:
 
 def window_rows(n: int, smoothing: Smoothing) -> int:
     """A narrow bandwidth must give a narrow window, or there would be nothing to tune."""
-    return int(min(max(0.4 * n * smoothing.bandwidth, 3), MIN_WINDOW_ROWS))
+    return int(
+        min(max(_WINDOW_SHARE * n * smoothing.bandwidth, _FEWEST_WINDOW_ROWS), MIN_WINDOW_ROWS)
+    )
 
 
 def fit_mean(
@@ -99,7 +114,7 @@ def fit_robust(x: Array, y: Array, smoothing: Smoothing) -> Fit:
             level, terms = quantile(y, 0.5), []
             centre = np.full(len(y), level)
         size = np.abs(y - centre)
-        size = np.minimum(size, _SIZE_CAP * _HUBER * quantile(size, 0.6))
+        size = np.minimum(size, _SIZE_CAP * _HUBER * quantile(size, _SIZE_LEVEL))
     scale, factors, spread = _fit_size(size + NOISE_FLOOR, smoothers)
     if len(smoothers) > 1 and factors:
         shift, lines, change = fit_weighted_lines(x, y - centre, spread, list(smoothers))
@@ -113,18 +128,19 @@ def fit_amid_wander(x: Array, y: Array, smoothing: Smoothing) -> Fit:
     Wander or a large step would otherwise scatter the curve, and that scatter hides a break.
     """
     fit = fit_robust(x, y, smoothing)
-    width = min(_LEVEL_ROWS, len(y) // 4)
-    for _ in range(3 if fit.smoothers and width > 2 else 0):
+    width = min(_LEVEL_ROWS, len(y) // _LEVEL_PARTS)
+    for _ in range(_MOST_REFITS if fit.smoothers and width > 2 else 0):
         residual = y - fit.centre
-        limit = 2 * quantile(np.abs(residual), 0.9)
+        limit = _LEVEL_LIMIT * quantile(np.abs(residual), _LEVEL_LIMIT_LEVEL)
         tamed = residual.clip(-limit, limit)
         level = uniform_filter1d(tamed, width)
         noise = (tamed - level).var()
         # The curve's error is about its degrees of freedom over the rows, times the variance.
-        if level.var() < noise * max(3 / width, len(y) / 500 / len(fit.smoothers)):
+        harmless = len(y) / _ROWS_A_CURVE / len(fit.smoothers)
+        if level.var() < noise * max(_LEVEL_OVER_CHANCE / width, harmless):
             break
         before, fit = fit, fit_robust(x, y - level + level.mean(), smoothing)
-        if (fit.centre - before.centre).var() < 0.1 * noise:
+        if (fit.centre - before.centre).var() < _SETTLED * noise:
             break
     return fit
 
@@ -138,7 +154,7 @@ def without_bias(x: Array, residual: Array, orders: dict[int, Array]) -> Array:
 
     def is_shared(ordered: Array) -> bool:
         products = ordered[1:] * ordered[:-1]
-        return bool(products.sum() > 3 * np.sqrt(products @ products))
+        return bool(products.sum() > _SHARED_Z * np.sqrt(products @ products))
 
     for column, order in orders.items():
         if not is_shared(residual[order]):
@@ -146,7 +162,7 @@ def without_bias(x: Array, residual: Array, orders: dict[int, Array]) -> Array:
         order = np.random.default_rng(0).permutation(len(x))  # Ties must not stay in time order.
         order = order[np.argsort(x[order, column], kind="stable")]
         if is_shared(ordered := residual[order]):
-            k = 2 if len(orders) == 1 else 8  # Few would mix the other columns' spreads.
+            k = _NEIGHBOURS if len(orders) == 1 else _NEIGHBOURS_AMID_COLUMNS
             around = (uniform_filter1d(ordered, k + 1, mode="mirror") * (k + 1) - ordered) / k
             residual = np.empty(len(x))
             residual[order] = (ordered - around) / np.sqrt(1 + 1 / k)
@@ -158,9 +174,9 @@ def cap_gross_outliers(y: Array) -> Array:
     centre = quantile(y, 0.5)
     distance = np.abs(y - centre)
     others = distance[distance > 0]
-    if len(others) < 3:
+    if len(others) <= 2:
         return y
-    limit = _GROSS * quantile(others, min(0.98, 1 - 2 / len(others)))
+    limit = _GROSS * quantile(others, min(_GROSS_LEVEL, 1 - 2 / len(others)))
     usual = distance <= limit
     return y if usual.all() else np.clip(y, y[usual].min(), y[usual].max())
 
@@ -192,14 +208,14 @@ def _huber_curve(smoother: KernelSmoother, y: Array) -> tuple[Array, Array, Kern
     def pull(curve: Array) -> Array:
         return (y - smoother.at_rows(curve)).clip(-limit, limit)
 
-    for _ in range(2):
+    for _ in range(_WIDE_PASSES):
         curve = curve + wide.local_linear(pull(curve))
     left, unit = pull(curve), limit + NOISE_FLOOR
     step = smoother.at_rows(smoother.local_linear(left))
     if not beats_chance(left / unit, step / unit, smoother.degrees_of_freedom() / 2):
         return curve, limit, wide
     curve = smoother.local_linear(centre + residual.clip(-limit, limit))
-    for _ in range(3):
+    for _ in range(_NARROW_PASSES):
         curve = curve + smoother.local_linear(pull(curve))
     return curve, limit, smoother
 
@@ -207,7 +223,8 @@ def _huber_curve(smoother: KernelSmoother, y: Array) -> tuple[Array, Array, Kern
 def _keeps_sign(ordered: Array) -> bool:
     """Whether residuals in order of x keep their sign, as when bias outweighs the noise."""
     above = ordered > 0
-    return np.count_nonzero(above[1:] != above[:-1]) < 0.45 * len(above) - len(above) ** 0.5
+    changes = np.count_nonzero(above[1:] != above[:-1])
+    return changes < _SIGN_CHANGES * len(above) - len(above) ** 0.5
 
 
 def _fit_size(

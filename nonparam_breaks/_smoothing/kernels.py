@@ -16,7 +16,7 @@ KERNELS: dict[str, Callable[[Array], Array]] = {
     "triangular": lambda u: np.maximum(1 - np.abs(u), 0),
     "uniform": lambda u: 0.5 * (np.abs(u) <= 1),
 }
-JACKKNIFE_REACH = 2**0.5
+JACKKNIFE_REACH = 2**0.5  # The ratio of the two bandwidths in the paper's bias correction.
 
 
 @dataclass(frozen=True)

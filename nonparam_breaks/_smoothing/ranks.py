@@ -9,6 +9,8 @@ from scipy.special import ndtri
 
 from nonparam_breaks._types import Array
 
+_NORMAL_IQR = 1.349  # The interquartile range of the standard normal distribution.
+
 
 def quantile(values: Array, level: float) -> float:
     """The order statistic nearest `level`; far cheaper than numpy's on short arrays."""
@@ -28,7 +30,7 @@ def robust_units(values: Array) -> tuple[float, float]:
     """The median, and a positive scale that is the standard deviation for normal data."""
     ordered, last = np.sort(values), len(values) - 1
     centre = (ordered[last // 2] + ordered[(last + 1) // 2]) / 2
-    scale = (ordered[last - last // 4] - ordered[last // 4]) / 1.349
+    scale = (ordered[last - last // 4] - ordered[last // 4]) / _NORMAL_IQR
     if scale == 0 and ordered[0] < ordered[-1]:  # Most rows hold one value: use the others.
         others = np.abs(ordered[ordered != centre] - centre)
         scale = quantile(others, 0.5) * np.sqrt(len(others) / len(values))
@@ -53,7 +55,7 @@ def quantile_cells(values: Array, count: int, order: Array | None = None) -> Arr
     return cells
 
 
-def normal_scores(values: Array, groups: Array | None = None) -> Array:
+def grouped_normal_scores(values: Array, groups: Array | None = None) -> Array:
     """Normal quantiles of the ranks within each group, with unit variance in each."""
     order = np.argsort(values)
     sizes = np.array([len(values)])

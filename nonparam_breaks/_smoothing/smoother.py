@@ -11,10 +11,16 @@ from scipy.special import ndtr
 from nonparam_breaks._smoothing.kernels import Smoothing
 from nonparam_breaks._types import Array
 
-MIN_WINDOW_ROWS = 16
-_DISCRETE_ROWS = 4
-_KNOTS_PER_BANDWIDTH = 2.5
-_MAX_EVEN_KNOTS = 320
+# All are judgements. The paper's method rests on this smoother, so its released answers fix them.
+MIN_WINDOW_ROWS = 16  # A window widens until it holds so many,
+_RADIUS_MARGIN = 1.1  # and by a tenth more, since the kernel is zero at its edge.
+_LEAST_OFFSETS = 4  # It also reaches so many times as far as its own bin's mean.
+_MOST_MEDIAN_ROWS = 101
+_DISCRETE_ROWS = 4  # With so many at one value, a knot is a level of its own.
+_RIDGE_DIVISOR = 256  # The slope's ridge is (bandwidth / 4)⁴: nothing, until the window is wide.
+_WIDEST = 1e9  # A bandwidth beyond which that ridge would overflow.
+# Knots are evenly spaced but for the outermost hundredths of the rows, and at normal quantiles.
+_KNOTS_PER_BANDWIDTH, _MAX_EVEN_KNOTS, _TAIL_PARTS = 2.5, 320, 100
 _KNOT_QUANTILES = np.r_[0, ndtr(np.linspace(-3.2, 3.2, 15)), 1]
 
 
@@ -38,8 +44,10 @@ class KernelSmoother:
         self._gaps = np.append(knots[1:] - knots[:-1], 1.0)
         self._fraction = offset / self._gaps[self._bin]
 
-        self._lean = self._bin_means(offset)
-        self._least_radius = np.maximum(self._neighbour_radius(min_rows), 4 * self._lean)
+        self._mean_offset = self._bin_means(offset)
+        self._least_radius = np.maximum(
+            self._neighbour_radius(min_rows), _LEAST_OFFSETS * self._mean_offset
+        )
         self._smoothing = smoothing
         self._constant, self._linear = self._weights(smoothing.bandwidth)
 
@@ -50,6 +58,7 @@ class KernelSmoother:
         return wide
 
     def local_linear(self, values: Array) -> Array:
+        """Fan's (1992) estimate, which has no bias at the ends of x."""
         return self._linear @ self._bin_means(values)
 
     def local_constant(self, values: Array) -> Array:
@@ -114,7 +123,7 @@ class KernelSmoother:
 
     def _weights(self, bandwidth: float) -> tuple[Array, Array]:
         """Knots-by-bins weights of the local constant and the local linear estimate."""
-        distance = (self.knots + self._lean) - self.knots[:, None]
+        distance = (self.knots + self._mean_offset) - self.knots[:, None]
         radius = np.maximum(self._least_radius, bandwidth)[:, None]
         weights = self._smoothing.weight(distance / radius) * self._counts
         weights /= weights.sum(axis=1, keepdims=True)
@@ -123,7 +132,7 @@ class KernelSmoother:
         lever = weights * distance
         # The ridge steadies the slope in a window of one bin. It grows with the bandwidth
         # so that, as for Nadaraya-Watson, a very wide window gives a flat curve.
-        ridge = min(self._smoothing.bandwidth, 1e9) ** 4 / 256 + 1e-12
+        ridge = min(self._smoothing.bandwidth, _WIDEST) ** 4 / _RIDGE_DIVISOR + 1e-12
         slope = middle / ((lever * distance).sum(axis=1, keepdims=True) + ridge)
         return weights, weights - lever * slope
 
@@ -131,7 +140,7 @@ class KernelSmoother:
     def _windows(self) -> Array:
         """For each knot, the rows around it in order of x."""
         n = len(self._x)
-        width = min(max(2 * n // len(self.knots), MIN_WINDOW_ROWS - 1), 101, n)
+        width = min(max(2 * n // len(self.knots), MIN_WINDOW_ROWS - 1), _MOST_MEDIAN_ROWS, n)
         middle = self._first_row + self._one_value() * (self._counts // 2)
         start = np.minimum(np.maximum(middle - width // 2, 0), n - width)
         return self.order[start[:, None] + np.arange(width)]
@@ -149,7 +158,7 @@ class KernelSmoother:
         start = np.minimum(np.maximum(self._first_row - rows, 0), n - width)
         distance = np.abs(self.sorted_x[start[:, None] + np.arange(width)] - self.knots[:, None])
         distance.sort(axis=1)
-        return 1.1 * distance[:, min(rows, n) - 1]
+        return _RADIUS_MARGIN * distance[:, min(rows, n) - 1]
 
 
 def _row_medians(table: Array) -> Array:
@@ -160,10 +169,9 @@ def _row_medians(table: Array) -> Array:
 def _place_knots(ordered: Array, bandwidth: float) -> Array:
     """Observed values: evenly spaced over the bulk of x, and at quantiles for its tails."""
     n = len(ordered)
-    low, high = float(ordered[n // 100]), float(ordered[-1 - n // 100])
-    count = (
-        int(min((high - low) * _KNOTS_PER_BANDWIDTH / max(bandwidth, 1e-12), _MAX_EVEN_KNOTS)) + 1
-    )
+    low, high = float(ordered[n // _TAIL_PARTS]), float(ordered[-1 - n // _TAIL_PARTS])
+    wanted = (high - low) * _KNOTS_PER_BANDWIDTH / max(bandwidth, 1e-12)
+    count = int(min(wanted, _MAX_EVEN_KNOTS)) + 1
     even = ordered.searchsorted(low + (high - low) / count * np.arange(count))
     quantiles = np.rint(_KNOT_QUANTILES * (n - 1)).astype(np.intp)
     knots = np.sort(ordered[np.concatenate([even, quantiles])])

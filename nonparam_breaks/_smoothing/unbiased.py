@@ -21,6 +21,7 @@ from nonparam_breaks._smoothing.kernels import Smoothing
 from nonparam_breaks._smoothing.smoother import MIN_WINDOW_ROWS, KernelSmoother
 from nonparam_breaks._types import Array
 
+# Judgements.
 # Among several columns, a curve with narrower windows passes through the rows, and so is chosen.
 _BACKFIT_WINDOW_ROWS = 5
 _LEAST_SHARE = 0.2  # Of the rows: as columns crowd them, a ridge leaves about so many free.

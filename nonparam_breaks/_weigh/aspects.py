@@ -47,8 +47,10 @@ from nonparam_breaks._weigh.splits import everywhere
 
 # The odds of a change in each view, and the prior of its noise. They were chosen by simulation, so
 # that the same quantiles of the statistic nearly hold across the family of noise.
-_LEVEL_ODDS, _LEVEL = 1.2, Prior(odds=0.5, change_odds_under_wander=0.3)
-_JUMP_ODDS, _JUMP = 0.3, Prior(odds=0.5, least=1.8)  # In mean absolute changes: 2 sd if white.
+LEVEL_WANDER_ODDS = 0.5
+_LEVEL_ODDS, _LEVEL = 1.2, Prior(odds=LEVEL_WANDER_ODDS, change_odds_under_wander=0.3)
+# The least jump is in mean absolute changes: 2 sd of white noise.
+_JUMP_ODDS, _JUMP = 0.3, Prior(odds=LEVEL_WANDER_ODDS, least=1.8)
 _TWO_CURVES_ODDS = 0.6
 _SHAPE_ODDS, _SHAPE = 0.9, Prior(odds=1.0, change_odds_under_wander=0.5)
 _SPREAD_ODDS, _SPREAD = 0.22, Prior(odds=1.2, change_odds_under_wander=0.4)

@@ -18,7 +18,7 @@ _POOLED_ROWS = 4.0
 _TINY, _MARGIN = np.float32(1e-6), np.float32(1.001)
 
 
-class Contrasts(NamedTuple):
+class CellContrasts(NamedTuple):
     """`values` are by series, table, cell and split. All series have the same `variances`."""
 
     values: Array
@@ -63,7 +63,7 @@ def contrasts(
     cells: int,
     splits: Splits,
     noise: Array | None,
-) -> Contrasts:
+) -> CellContrasts:
     """Within each cell, so that the curve's misfit cancels. A table gives each row's cell.
 
     `noise` is the variance of the scores in each block, if it is not 1.
@@ -90,4 +90,4 @@ def contrasts(
     values = after[scores] * earlier - before[scores] * later
     if cells > 1:  # A change of level is not one of shape.
         values -= variances * (ones @ values / (ones @ variances + _TINY))
-    return Contrasts(values, variances)
+    return CellContrasts(values, variances)

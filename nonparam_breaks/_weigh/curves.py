@@ -69,21 +69,22 @@ def fit_curves(basis: Basis, y: Array) -> Curves:
         basis, y = basis.at(rows), y[rows]
     fit, residual = PenalisedFit(basis), y
     for _ in range(2):
-        roots = _root_weights(residual, ties)
+        roots = root_weights(residual, ties)
         naive = fit.solve(_equations(basis, roots * y, roots))
         residual = y - basis.sum(naive)
     log_spread = _log_spread(basis, _less_lag(residual, memory(residual, ties)), ties)
     spread = bounded_exp(basis.sum(log_spread))
     scaled = residual / spread
     rho = memory(scaled, ties)
-    roots = _root_weights(_less_lag(scaled, rho), ties)
+    roots = root_weights(_less_lag(scaled, rho), ties)
     values = roots * _less_lag(y / spread - _moving_level(scaled, ties), rho)
     earlier_scale = rho * roots / _lagged(spread) if rho else None
     centre = fit.solve(_equations(basis, values, roots / spread, earlier_scale), last=True)
     return Curves(centre, log_spread, naive, middle)
 
 
-def _root_weights(shocks: Array, ties: float) -> Array:
+def root_weights(shocks: Array, ties: float) -> Array:
+    """The roots of the weights that Student's t gives these residuals."""
     return 1 / np.sqrt(1 + np.square(shocks / (_HALF_WEIGHT * typical(shocks, ties))))
 
 

@@ -17,7 +17,7 @@ _GOLDEN_RATIO = (5**0.5 - 1) / 2
 _BEYOND_ONE_SD = 0.32  # The share of normal values.
 
 # The rest are judgements.
-_LOCAL_ROWS = 15, 101  # The fewest and the most in a local mean: a third of the series, if it can.
+_LOCAL_PARTS, _LOCAL_ROWS = 3, (15, 101)  # A local mean has a third of the rows, within these.
 _OUTLIER_LIMIT = 3.0  # In mean absolute changes from row to row: 3.4 sd of white noise.
 _LEAST_ROUGHNESS = 1e-3  # Of the mean one, so that a flat run does not make all else an outlier.
 _SIZE_OFFSET = 0.1  # In robust standard deviations, added to a size before its logarithm.
@@ -138,7 +138,7 @@ def running_median(values: Array, half: int) -> Array:
 def local_mean(values: Array) -> Array:
     """Over enough rows to be steady."""
     fewest, most = _LOCAL_ROWS
-    return moving_mean(values, min(most, max(len(values) // 3, fewest)) | 1)
+    return moving_mean(values, min(most, max(len(values) // _LOCAL_PARTS, fewest)) | 1)
 
 
 def local_roughness(values: Array) -> Array:

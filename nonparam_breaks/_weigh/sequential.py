@@ -14,20 +14,26 @@ from nonparam_breaks._types import Array, Dependence
 from nonparam_breaks._weigh import forms
 from nonparam_breaks._weigh.given_x import GivenX
 from nonparam_breaks._weigh.model import StretchModel
-from nonparam_breaks._weigh.robust import FLOOR, memory, tied_share, typical
+from nonparam_breaks._weigh.robust import NO_VARIATION, memory, tied_share, typical
 from nonparam_breaks._weigh.scores import autoregression, blur, score_map, sizes_of
 from nonparam_breaks._weigh.series import Series
 from nonparam_breaks._weigh.shapes import Shape, Term
 
-_MEDIAN_ROWS = 7
+_FAR_SCORE = 1e6  # To which the map to normal scores is carried on. Shocks are clipped far sooner.
+_PLAIN_ASPECTS = 3  # The level, the spread and the level's scores, which come before the shapes.
+
+# The rest are judgements.
+_MEDIAN_ROWS = 7  # So that a step passes after four rows, and three wild ones do not.
 _BACK = np.arange(_MEDIAN_ROWS)
 _LIMIT = 3.0  # In standard deviations about the median of the last rows.
-_LARGEST_SHOCK, _WILDEST = 4.0, 5.0
+_LARGEST_SHOCK, _LARGEST_PRODUCT = 4.0, 5.0  # In standard deviations; the latter with a shape.
 # For the level, shocks, sizes and roots, lest one row after a constant history be a change.
 _LEAST_UNITS = np.array([1e-3, 1, 0.6, 0.3])
-_PERSISTENT = 0.6
-_SMOOTH, _SMOOTH_ROWS = 0.05, 20
-_RECENT = 0.9 ** np.arange(20) / (0.9 ** np.arange(20)).sum()
+_LEAST_SCORE_RANGE = 1e-3  # So that a constant history has a map too.
+_PERSISTENT = 0.6  # A lag-1 correlation.
+_SMOOTH, _SMOOTH_ROWS = 0.05, 20  # The unpredictable share of a trend, and its moving mean's rows.
+_RECENT = 0.9 ** np.arange(20) / (0.9 ** np.arange(20)).sum()  # A half-life of about seven rows.
+_CLUSTERING_MARGIN = 1.5  # Times the estimate, which was first lowered by a standard error.
 _LEADING = 24  # The covariates with the largest effects, along which a change is sought.
 _SPREAD_LEADING = 3  # The same for the spread.
 _ALIKE = 0.9  # The correlation from which a term of the fit is as good as a line.
@@ -35,7 +41,7 @@ _ALIKE = 0.9  # The correlation from which a term of the fit is as good as a lin
 _LEVEL, _SPREAD, _SCORES, _SHAPE, _SPREAD_SHAPE = 0.6, 0.1, 0.08, 0.3, 0.02
 
 
-class Scored(NamedTuple):
+class ScoredRows(NamedTuple):
     """By aspect and row, `values` and their `variances` given x.
 
     `volatility` is the share by which the next rows' variance is expected to exceed the usual one.
@@ -79,17 +85,17 @@ class SequentialScores:
         self.of_mean = np.repeat([1, 0, 1, 0], [1, 1, 1 + len(of_mean), len(of_spread)])
         self._source = np.append([0, 2], np.where(self.of_mean[2:], 1, 3))
         # What the curves missed must not pass for a change when x drifts.
-        values = self._products(series, plain)[0].clip(-_WILDEST, _WILDEST)
+        values = self._products(series, plain)[0].clip(-_LARGEST_PRODUCT, _LARGEST_PRODUCT)
         self._offsets = np.array([*map(given_x.terms, values)])
         self._offsets[0] *= not self._persistent  # Or they would take up the wander.
 
-    def __call__(self, rows: Series) -> Scored:
+    def __call__(self, rows: Series) -> ScoredRows:
         """Of consecutive rows."""
         plain, shocks = self._plain(rows)
         values, variances = self._products(rows, plain)
         values -= self._offsets @ rows.basis.dense().T
-        volatility = self._clustering * _lately(shocks) if self._clustering else 0 * shocks
-        return Scored(values, variances, volatility)
+        volatility = self._clustering * _recent_excess(shocks) if self._clustering else 0 * shocks
+        return ScoredRows(values, variances, volatility)
 
     def _plain(self, rows: Series) -> tuple[Array, Array]:
         """The level, shocks, sizes and roots; and the shocks again.
@@ -104,7 +110,7 @@ class SequentialScores:
     def _products(self, rows: Series, plain: Array) -> tuple[Array, Array]:
         shapes = np.ones((len(self._source), len(rows.y)))
         for k, shape in enumerate(self._shapes):
-            shapes[3 + k] = shape.at(rows.axes)
+            shapes[_PLAIN_ASPECTS + k] = shape.at(rows.axes)
         return shapes * ((plain - self._means) / self._units)[self._source], shapes * shapes
 
     def _tamed(self, level: Array) -> Array:
@@ -128,11 +134,11 @@ class SequentialScores:
 def _extended(values: Array, width: float) -> tuple[Array, Array]:
     """The map to normal scores, carried on as a straight line beyond the values."""
     points, scores = score_map(values, width)
-    slope = (np.ptp(scores) + 1e-3) / (np.ptp(points) + 100 * FLOOR)
-    far = 1e6 / slope
+    slope = (np.ptp(scores) + _LEAST_SCORE_RANGE) / (np.ptp(points) + NO_VARIATION)
+    far = _FAR_SCORE / slope
     return (
         np.concatenate([[points[0] - far], points, [points[-1] + far]]),
-        np.concatenate([[scores[0] - 1e6], scores, [scores[-1] + 1e6]]),
+        np.concatenate([[scores[0] - _FAR_SCORE], scores, [scores[-1] + _FAR_SCORE]]),
     )
 
 
@@ -143,16 +149,17 @@ def _past_median(values: Array) -> Array:
     return windows[:, _MEDIAN_ROWS // 2]
 
 
-def _lately(shocks: Array) -> Array:
+def _recent_excess(shocks: Array) -> Array:
     """The weighted mean square of each shock and those just before it, less 1."""
     return np.convolve(shocks * shocks - 1, _RECENT)[: len(shocks)]
 
 
 def _clustering(shocks: Array) -> float:
     """How far that forecasts the next square, as in a GARCH model, less what chance would give."""
-    past, squares = _lately(shocks)[:-1], shocks[1:] ** 2 - 1
+    past, squares = _recent_excess(shocks)[:-1], shocks[1:] ** 2 - 1
     cross, own = past @ squares, past @ past + 1e-9
-    return float(np.clip(1.5 * (cross - squares.std() * np.sqrt(own)) / own, 0, 1))
+    slope = (cross - squares.std() * np.sqrt(own)) / own
+    return float(np.clip(_CLUSTERING_MARGIN * slope, 0, 1))
 
 
 def _whitening(values: Array) -> Array:

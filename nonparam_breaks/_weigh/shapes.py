@@ -18,7 +18,7 @@ from nonparam_breaks._types import Array
 from nonparam_breaks._weigh import forms
 from nonparam_breaks._weigh.axes import Axes
 from nonparam_breaks._weigh.channel import SIZE_PRICE
-from nonparam_breaks._weigh.contrasts import Contrasts, contrasts
+from nonparam_breaks._weigh.contrasts import CellContrasts, contrasts
 from nonparam_breaks._weigh.forms import Forms
 from nonparam_breaks._weigh.noise import log_sum
 from nonparam_breaks._weigh.robust import (
@@ -213,14 +213,14 @@ class _Search:
             products[1:] /= self._noise[:, None, None]
         return products.cumsum(axis=0)
 
-    def _contrasts(self, tables: Iterable[Array], cells: int, splits: Splits) -> Contrasts:
+    def _contrasts(self, tables: Iterable[Array], cells: int, splits: Splits) -> CellContrasts:
         return contrasts([s.scores for s in self._series], tables, cells, splits, self._noise)
 
     def _weigh(
         self,
         tables: list[tuple[int, ...]],
         kind: Forms,
-        found: Contrasts,
+        found: CellContrasts,
         splits: Splits,
         log_prior: Array,
         own: Array | None = None,

@@ -45,7 +45,7 @@ def place_by_scores(scores: ComparisonScores, split: int, within: tuple[int, int
     return found
 
 
-def locate(
+def locate_by_kernels(
     series: KernelSeries, start: int, split: int, stop: int, moment: Moment, within: tuple[int, int]
 ) -> Location:
     """Place the break by its scores, sharpen a strong one, and name it if `moment` is open.

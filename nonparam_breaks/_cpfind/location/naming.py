@@ -12,7 +12,7 @@ from nonparam_breaks._cpfind.location.cells import (
     welch_squares,
 )
 from nonparam_breaks._cpfind.scores import CELLS, ComparisonScores
-from nonparam_breaks._smoothing.ranks import normal_scores
+from nonparam_breaks._smoothing.ranks import grouped_normal_scores
 from nonparam_breaks._types import Array, Moment
 
 # Both moments are named if both p-values are below this. A judgement: the split was chosen from
@@ -25,7 +25,7 @@ _MERGE = np.arange(CELLS)[:, None] == np.arange(CELLS) * _RESOLUTIONS[:, None, N
 
 def name_moment(scores: ComparisonScores, residual: Array, split: int) -> Moment:
     """`residual` is from each side's own curve, or a change of mean would look like spread."""
-    spread = normal_scores(residual, scores.cells[-1] // 2 if scores.cells else None)
+    spread = grouped_normal_scores(residual, scores.cells[-1] // 2 if scores.cells else None)
     mean = _minus_log_pvalue(scores, split, "mean")
     variance = _minus_log_pvalue(scores._replace(z=spread), split, "variance")
     if min(mean, variance) > -np.log(_BOTH_LEVEL):
