@@ -134,7 +134,7 @@ def test_learning_is_counted_and_its_warning_lapses():
     assert monitor.partial_fit(None, y[30:400]).status_ == "watching"
     assert "raises no alarm until" not in said(monitor)
     assert monitor.partial_fit(None, y[400:520]).status_ == "learning"
-    assert re.search(r"learning for 1\d rows.*8\d rows while learning", said(monitor))
+    assert re.search(r"learning, with 1\d of the 40 rows.*8\d rows while learning", said(monitor))
     assert "learning" in monitor.plot().ax_.get_legend_handles_labels()[1]
     plt.close("all")
 

@@ -144,7 +144,7 @@ def test_a_short_history_says_how_many_rows_it_needs():
     X, y = table()
     with pytest.warns(ReliabilityWarning, match="has 30 usable rows and needs 100.*70 more"):
         monitor = BreakMonitor().fit(X[:30], y[:30])
-    assert "after 70 more rows" in str(monitor.summary())
+    assert "learning, with 30 of the 100 rows" in str(monitor.summary())
     assert len(monitor.partial_fit(X[30:], y[30:]).alarms_) == 2
 
 

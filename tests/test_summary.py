@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from series import BREAK, after, alarm_rate, ar, dated_break, fit, fits
 
-from nonparam_breaks import ReliabilityWarning
+from nonparam_breaks import BreakMonitor, CommonBreakDetector, ReliabilityWarning
 
 
 def test_summary_text():
@@ -224,3 +224,77 @@ def test_the_cycle_is_explained_where_it_is_named():
     swelling = words(fit(None, pd.Series(week * (1 + after(350, 700)) + noise(700), days)))
     assert swelling.count('"The cycle" is a repeating pattern') == 1
     assert "cycle" not in words(fit(None, pd.Series(week + noise(700), days)))
+
+
+@pytest.mark.parametrize(
+    ("start", "params"),
+    [
+        (300, {"min_change": 9}),
+        (300, {"max_breaks": 0}),
+        (580, {"min_segment_length": 50}),
+        (300, {"known_breaks": [100], "max_breaks": 0}),
+        (300, {"known_breaks": [100], "min_change": 9}),
+        (300, {"method": "cpfind", "min_change": 9}),
+    ],
+)
+def test_it_says_that_the_settings_hold_back_a_significant_candidate(start, params):
+    found = fit(None, noise() + 4 * after(start, 600), **params)
+    assert found.candidates_["pvalue"][0] < 0.05
+    assert "below alpha, but the settings keep it from being reported" in words(found)
+    assert "Next, lower min_change" in words(found)
+    assert "would probably have been found" not in words(found)
+
+
+def test_it_says_that_a_candidate_is_not_tested_by_the_papers_method():
+    found = fit(None, noise() + 5 * (after(280, 600) - after(320, 600)), method="cpfind")
+    assert found.candidates_["pvalue"][0] < 0.05 < found.pvalue_
+    assert "below alpha, but comes from the default method" in words(found)
+
+
+def test_it_says_when_only_the_fresh_test_of_a_candidate_is_significant():
+    found = fit(None, noise(), known_breaks=[100])
+    assert "below alpha" not in words(found)
+    # The two tests seldom differ, so the candidate's p-value is lowered here.
+    found._findings.answers.candidates["pvalue"][0] = 0.001
+    assert "below alpha, but comes from a fresh test of its segment" in words(found)
+
+
+def test_a_monitor_explains_its_run_length_and_how_far_it_has_learned():
+    y = pd.Series(noise() + 9 * after(500, 600), pd.date_range("2020", periods=600))
+    monitor = BreakMonitor().fit(None, y[:400]).partial_fit(None, y[400:520])
+    assert "Run length: 10,000 rows or more between false alarms, on average" in words(monitor)
+    since = 519 - monitor.alarms_["position"].item()
+    assert f"learning, with {since} of the 40 rows that it needs" in words(monitor)
+    assert monitor.partial_fit(None, y[520 : 559 - since]).status_ == "learning"
+    assert monitor.partial_fit(None, y[559 - since : 560 - since]).status_ == "watching"
+    assert "3,650 days or more between" in words(
+        BreakMonitor(run_length="3650D").fit(None, y[:400])
+    )
+
+
+def panel(step=0, slope=0, scale=1):
+    """Six responses, which change by these amounts at row 200."""
+    rng, later = np.random.default_rng(0), after(200, 400)[:, None]
+    x = np.tile([-1.0, 1.0], 200)[:, None] * rng.uniform(0.5, 1.5, (400, 1))
+    Y = later * (step + slope * x) + np.asarray(scale) ** later * rng.normal(size=(400, 6))
+    return CommonBreakDetector().fit(x, pd.DataFrame(Y, columns=list("abcdef")))
+
+
+def test_a_panel_says_all_only_if_all_took_part():
+    assert "All 6 took part" in words(panel(step=3))
+    some = panel(step=np.array([3, -3, 3, -3, 0, 0]))
+    assert f"{some.breaks_['responses'].item()} of 6 took part" in words(some)
+
+
+def test_a_panel_says_why_fewer_rose_and_fell_than_took_part():
+    note = '"Rose" and "fell" count only clear jumps'
+    assert note in words(panel(step=np.array([3, -3, 0, 0, 0, 0]), scale=[1, 1, 4, 4, 1, 1]))
+    assert note not in words(panel(step=3))
+
+
+def test_a_panel_says_what_each_named_response_did():
+    first = np.eye(6)[0]
+    assert "a changed its mean curve with no clear rise or fall" in words(panel(slope=2 * first))
+    assert "a changed in spread" in words(panel(scale=1 + 3 * first))
+    both = words(panel(step=9 * first, scale=1 + 3 * first))
+    assert re.search(r"a rose by \S+ \(with a change of spread\)", both)

@@ -15,6 +15,10 @@ from nonparam_breaks._results.report import Section, Summary
 _MAX_SENTENCES = 5  # One for each of the breaks with the most responses.
 _MAX_NAMED = 3  # Responses in a sentence.
 _CLEAR_Z = 2.0  # Standard errors from which a jump has a direction: about the 5% level.
+_ONLY_CLEAR = (
+    f'"Rose" and "fell" count only clear jumps of the mean, of over {_CLEAR_Z:g} standard errors. '
+    "The other responses that took part moved by less, or changed in shape or spread."
+)
 
 
 def summary_of(findings: PanelFindings) -> Summary:
@@ -33,6 +37,8 @@ def summary_of(findings: PanelFindings) -> Summary:
         table = _breaks(findings)
         widest = np.sort(np.argsort(-breaks["responses"], kind="stable")[:_MAX_SENTENCES])
         said = [f"{table['time'][k]}: {_who(findings, k)}" for k in widest]
+        if (table["rose"] + table["fell"] < table["responses"]).any():
+            said.append(_ONLY_CLEAR)
         said += ["See changes_ for every break and response."]
         sections.append(Section("Breaks", table, said))
     return Summary(_verdict(findings), facts, sections, findings.cautions)
@@ -82,11 +88,20 @@ def _who(findings: PanelFindings, k: int) -> str:
     order = np.lexsort((-clarity, -own["probability"].round(2)))[: min(count, _MAX_NAMED)]
     clauses = []
     for j in order:
-        what = {"mean": "shape or level", "variance": "spread", "both": "spread and shape"}
-        did = f"changed in {what[own['moment'][j]]}"
-        if own["moment"][j] != "variance" and clarity[j] > _CLEAR_Z:
-            did = f"{'rose' if own['jump'][j] > 0 else 'fell'} by {number(abs(own['jump'][j]))}"
         name = findings.names[j]
+        did = _did(own["moment"][j], own["jump"][j], clarity[j] > _CLEAR_Z)
         clauses.append(f"{name if isinstance(name, str) else f'response {name}'} {did}")
-    lead = f"{count:,} of {total:,} took part. Most clearly, " if count > _MAX_NAMED else ""
+    who = f"All {total:,}" if count == total else f"{count:,} of {total:,}"
+    lead = f"{who} took part. Most clearly, " if count > _MAX_NAMED else ""
     return f"{lead}{listed(clauses)}."
+
+
+def _did(moment: str, jump: float, is_clear: bool) -> str:
+    """What one response did at a break."""
+    if moment == "variance":
+        return "changed in spread"
+    if is_clear:
+        too = " (with a change of spread)" * (moment == "both")
+        return f"{'rose' if jump > 0 else 'fell'} by {number(abs(jump))}{too}"
+    what = "its mean curve and spread" if moment == "both" else "its mean curve"
+    return f"changed {what} with no clear rise or fall"

@@ -18,6 +18,7 @@ _MAX_DATES, _MAX_COVARIATES, _MAX_PLACES = 4, 3, 3
 # level makes up under a quarter of its mean square. A judgement.
 _MAX_LEVEL_IN_SHAPE = 0.5
 _CURVES = {"mean": "mean", "variance": "standard deviation"}
+_LOOSEN = "Next, lower min_change or min_segment_length, or raise max_breaks."
 
 
 def verdict(findings: Findings) -> str:
@@ -174,12 +175,33 @@ def about_no_break(findings: Findings) -> list[str]:
             f"The best candidate for a break is at {time} ({p_equals(best['pvalue'])}), where "
             f"{_of_candidate(best)}."
         )
+        if best["pvalue"] <= findings.alpha:  # Then it was not for lack of size that it was missed.
+            return [*found, *_why_no_break(findings)]
     if answers.least_step > 0 and findings.moment != "variance":
         found.append(
             f"A lasting step of about {number(answers.least_step, 2)} in the mean of "
             f"{findings.sample.y_name} would probably have been found, unless it was near an end."
         )
     return [*found, _next_step(findings)] if found else []
+
+
+def _why_no_break(findings: Findings) -> list[str]:
+    """Why a candidate with a p-value of at most alpha is not reported, and what to try next."""
+    lead, tests = "Its p-value is below alpha, but", findings.tests
+    if findings.method == "cpfind" and findings.pvalue > findings.alpha:
+        return [
+            f'{lead} comes from the default method. The tests of "cpfind" found no break.',
+            'Next, try method="scan".',
+        ]
+    # Beside known breaks the search fits each part alone, so it can differ from the candidate's
+    # test. With max_breaks=0 its tests are not kept.
+    searches = tests["pvalue"][tests["stage"] == "search"]
+    if findings.breaks["known"].any() and len(searches) and searches.min() > findings.alpha:
+        return [
+            f"{lead} comes from a fresh test of its segment. The search found no break there.",
+            _next_step(findings),
+        ]
+    return [f"{lead} the settings keep it from being reported as a break.", _LOOSEN]
 
 
 def _of_candidate(row: dict[str, float]) -> str:
@@ -193,7 +215,7 @@ def _of_candidate(row: dict[str, float]) -> str:
 
 def _next_step(findings: Findings) -> str:
     if findings.pvalue <= findings.alpha and not findings.breaks["known"].any():
-        return "Next, lower min_change or min_segment_length, or raise max_breaks."
+        return _LOOSEN
     tips = [] if findings.breaks["known"].any() else ["pass any date that you know as known_breaks"]
     if findings.answers.stability_pvalue <= findings.alpha:
         tips.append("add any covariate that could explain the slow movement")

@@ -29,12 +29,13 @@ def summary_of(record: Record) -> Summary:
     watching = [f"moment {rules.model.moment}", f"dependence {rules.model.dependence}"]
     watching += [f"direction {rules.direction}"] * (rules.direction != "both")
     watching += ["against a fixed reference"] * (not rules.adapt)
+    run_length = f"{rules.run_length:,.10g} {'days' if rules.timed else 'rows'}"
     facts = {
         "Response": reader.y_name,
         "Covariates": ", ".join(reader.x_names) or "none",
         "Rows": f"{stream.marks.rows:,}" + (f" ({omitted:,} omitted)" if omitted else ""),
         "Watching": ", ".join(watching),
-        "Run length": f"{rules.run_length:,.10g} {'days' if rules.timed else 'rows'}",
+        "Run length": f"{run_length} or more between false alarms, on average",
         "Alarms": f"{len(record.alarms):,}",
         "Now": state(record),
     }
@@ -57,15 +58,14 @@ def state(record: Record) -> str:
         return f"blind for the last {_rows(record.coverage.blind)}: most could not be judged"
     if needed := stream.rows_needed:
         so_far = stream.marks.rows - stream.marks.regime
-        more = _rows(needed, "more ")
-        return f"learning for {_rows(so_far)}, and watches after {more}"
+        return f"learning, with {so_far:,} of the {_rows(so_far + needed)} that it needs"
     if stream.evidence >= 1:
         return "watching, just after a change"
     return f"watching, with evidence at {stream.evidence:.1%} of the threshold"
 
 
-def _rows(count: int, word: str = "") -> str:
-    return f"{count:,} {word}row{'s' * (count != 1)}"
+def _rows(count: int) -> str:
+    return f"{count:,} row{'s' * (count != 1)}"
 
 
 def _verdict(record: Record) -> str:
