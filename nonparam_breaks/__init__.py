@@ -18,7 +18,7 @@ from nonparam_breaks._split_tests import (
     variance_difference,
 )
 
-__version__ = "0.4.0"
+__version__ = "0.4.1"
 
 __all__ = [
     "Band",

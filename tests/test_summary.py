@@ -298,3 +298,9 @@ def test_a_panel_says_what_each_named_response_did():
     assert "a changed in spread" in words(panel(scale=1 + 3 * first))
     both = words(panel(step=9 * first, scale=1 + 3 * first))
     assert re.search(r"a rose by \S+ \(with a change of spread\)", both)
+
+
+def test_the_verdict_owns_to_a_step_that_was_too_brief_to_report():
+    found = fit(None, noise() + 4 * after(580, 600), min_segment_length=50)
+    assert not len(found.breaks_)
+    assert "too briefly for these settings" in words(found)

@@ -9,7 +9,7 @@ import pandas as pd
 from designs import N, autoregressive, normal, print_table, repeat
 from scipy.signal import lfilter
 
-from nonparam_breaks import ConditionalMomentBreakDetector, ReliabilityWarning
+from nonparam_breaks import BreakMonitor, ConditionalMomentBreakDetector, ReliabilityWarning
 
 ROW = np.arange(N)
 
@@ -60,18 +60,21 @@ NOISES = {
 }
 
 
-def has_break(make, rng):
+def alarms(make, rng):
+    """Whether the detector finds a break; and the monitor, with the first half as its history."""
+    y = make(rng)
+    history, later = np.array_split(y, 2)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ReliabilityWarning)
-        detector = ConditionalMomentBreakDetector(nan_policy="omit").fit(None, make(rng))
-    return len(detector.change_points_) > 0
+        detector = ConditionalMomentBreakDetector(nan_policy="omit").fit(None, y)
+        monitor = BreakMonitor(nan_policy="omit").fit(None, history).partial_fit(None, later)
+    return len(detector.change_points_) > 0, len(monitor.alarms_) > 0
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=100)
     runs = parser.parse_args().runs
-    rates = {k: np.mean(repeat(k, partial(has_break, make), runs)) for k, make in NOISES.items()}
-    print_table(
-        pd.Series(rates, name="False alarms").rename_axis("Series with no break").to_frame()
-    )
+    rates = [np.mean(repeat(k, partial(alarms, make), runs), axis=0) for k, make in NOISES.items()]
+    index = pd.Index(NOISES, name="Series with no break")
+    print_table(pd.DataFrame(rates, index, ["Detector", "Monitor"]))

@@ -64,7 +64,9 @@ def when(dates: list[str]) -> str:
 
 def _without_dates(findings: Findings) -> str:
     stability = findings.answers.stability_pvalue
-    if findings.pvalue <= findings.alpha:
+    # A break that `min_segment_length` drops takes the p-value with it, but is still a candidate.
+    dropped = (findings.answers.candidates["pvalue"] <= findings.alpha).any()
+    if findings.pvalue <= findings.alpha or (dropped and findings.method == "scan"):
         return "changed, but by too little or too briefly for these settings to report"
     if np.isnan(stability):
         return "has no clear break"

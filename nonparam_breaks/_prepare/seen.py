@@ -13,7 +13,6 @@ from nonparam_breaks._types import Array
 _TAIL_SHARE = 0.02  # Of the rows, at the ends of all the covariates together, that do not count.
 _REACH = 0.3  # In robust standard deviations: an x so near to one that was seen counts as seen.
 _CODE_REACH = 0.1  # Codes are whole numbers, so anything below 1/2 keeps them apart.
-_REACH = 0.3  # In robust standard deviations: an x so near to one that was seen counts as seen.
 
 
 class Seen:
