@@ -126,10 +126,19 @@ class Odds:
         return Change(row, row, row, self._fitting(width, row), evidence, block, moment, shapes)
 
     def between(self, low: int, high: int) -> float:
-        """The evidence for a break in about these rows: they, and as many again on each side."""
+        """The evidence for a break in about these rows."""
+        near = self._near(low, high)
+        return self.evidence(near) if self._inner[near].any() else _NEVER
+
+    def likeliest_near(self, low: int, high: int) -> Change | None:
+        """The one change in about these rows, if one can be there."""
+        near = self._near(low, high)
+        return self.likeliest(near) if self._inner[near].any() else None
+
+    def _near(self, low: int, high: int) -> slice:
+        """The places among these rows, and among as many again on each side."""
         reach = high - low + self._n // _PARTS_FOR_NEARBY
-        near = (self.places >= low - reach) & (self.places <= high + reach) & self._inner
-        return float(log_sum(self._logs[near])) if near.any() else _NEVER
+        return slice(*self.places.searchsorted([low - reach, high + reach + 1]).tolist())
 
     def _fitting(self, width: int, row: int) -> int:
         return max(min(width, 2 * min(row, self._n - row) - 3), 1)

@@ -1,0 +1,38 @@
+"""Confirming and placing a cut refine it. They do not trade it for another change."""
+
+import numpy as np
+import pytest
+from series import after
+
+from nonparam_breaks._segment import records
+from nonparam_breaks._segment.evidence import NO_EVIDENCE
+from nonparam_breaks._segment.records import Settings
+from nonparam_breaks._segment.search import Search, _Cut
+from nonparam_breaks._segment.stretches import Stretches
+from nonparam_breaks._weigh.odds import Change
+from nonparam_breaks._weigh.series import plain_series
+
+N = 1000
+
+
+def stretches(steps):
+    y = np.random.default_rng(0).normal(size=N)
+    y += sum(size * after(row, N) for row, size in steps.items())
+    return Stretches(plain_series(np.zeros((N, 0)), y), Settings("scan", "mean", 0.05, 5, "auto"))
+
+
+@pytest.mark.parametrize(("size", "row"), [(8, 700), (0, 100)])
+def test_a_cut_gives_way_to_a_likelier_change_only_if_it_is_not_significant(size, row):
+    search = Search(stretches({100: 12, 700: size}))
+    search._tests = [records.Tested(0, N, "search", NO_EVIDENCE._replace(log_pvalue=-50))]
+    cut = _Cut(Change(700, 698, 702, 1, 10.0, 1, "mean"), NO_EVIDENCE, (300, N))
+    (confirmed,) = search._confirmed([cut])
+    assert confirmed.change.row == pytest.approx(row, abs=2)
+
+
+@pytest.mark.parametrize(("step", "row"), [(505, 505), (560, 500)])
+def test_a_break_seen_in_blocks_moves_to_a_sharp_step_only_nearby(step, row):
+    change = Change(500, 400, 600, 1, 10.0, 4, "mean")
+    found = stretches({step: 8}).located(change, (0, N), ((0, 500), (500, N)))
+    assert found.position == row
+    assert found.low <= step <= found.high
