@@ -1,6 +1,6 @@
 """Simulate the null quantiles of the scan's log Bayes factors, and write the package's table.
 
-Run it after any change to the scores, the noise model or the scan: about half an hour on two
+Run it after any change to the scores, the noise model or the scan: about twenty minutes on two
 cores. Each quantile is the largest under several kinds of short memory, white noise among them.
 Breaks are also tested under faint wander, which is the hardest to tell from a step.
 """
