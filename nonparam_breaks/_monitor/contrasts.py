@@ -12,7 +12,7 @@ from scipy.special import gammaln
 from nonparam_breaks._monitor.filters import LAGS, fitted_filters, rounded, sums_design
 from nonparam_breaks._types import Array, Dependence
 from nonparam_breaks._weigh.robust import spread_out, standard
-from nonparam_breaks._weigh.sequential import ScoredRows
+from nonparam_breaks._weigh.sequential import PLAIN_ASPECTS, ScoredRows
 
 # The prior for a step. Both are judgements.
 _STEP_SCALE = 1.0  # That of Cauchy's distribution, in standard deviations of a series.
@@ -37,8 +37,12 @@ _MAX_LOG = 80.0  # Single precision, which halves the time, overflows at e^88.
 
 
 def totals(scored: ScoredRows, rows: slice, before: Array | None = None) -> Array:
-    """Running totals of the values, their variances and the volatility, after those `before`."""
-    table = np.concatenate([scored.values, scored.variances, [scored.volatility]])[:, rows]
+    """Running totals of the values, the shapes' variances and the volatility, after those `before`.
+
+    The other aspects have a variance of 1 at every row.
+    """
+    variances = scored.variances[PLAIN_ASPECTS:]
+    table = np.concatenate([scored.values, variances, [scored.volatility]])[:, rows]
     if before is None:  # The past is the mirror image of the first rows.
         past = np.pad(table, ((0, 0), (LAGS[-1] + 1, 0)), "symmetric")
         return past.cumsum(axis=1)
@@ -70,7 +74,8 @@ class Contrasts:
         lengths = np.diff(self._lags)
         squares = weights**2 @ lengths
         ends = 1.0 * (self._lags == self.ages[:, None])
-        self._averages = np.diff(weights**2 / squares[..., None], axis=2, prepend=0, append=0)
+        shares = (weights**2 / squares[..., None])[PLAIN_ASPECTS:]
+        self._averages = np.diff(shares, axis=2, prepend=0, append=0)
         self._just_before = (ends - np.roll(ends, 1, axis=1)) / (ends[:, :-1] @ lengths)[:, None]
         # Only the level and the spread can be skewed, since a slope weighs with both signs.
         skew = np.array([[np.mean(each * each * each)] for each in map(standard, values[:2])])
@@ -97,10 +102,11 @@ class Contrasts:
         seen = totals.take(times - self._lags[:, None], axis=1)
         z = (self._filters @ seen[:count]).astype(np.float32)
         variance = np.maximum(self._averages @ seen[count:-1], _MIN_VARIANCE, dtype=np.float32)
-        # The volatility is that just before a step: a later one would let the step mask itself.
-        volatility = np.maximum(self._just_before @ seen[-1], 0, dtype=np.float32)
-        variance[self._of_mean > 0] *= 1 + volatility
-        z /= np.sqrt(variance, out=variance)
+        z[PLAIN_ASPECTS:] /= np.sqrt(variance, out=variance)
+        if totals[-1].any():
+            # The volatility is that just before a step: a later one would let the step mask itself.
+            volatility = np.maximum(self._just_before @ seen[-1], 0, dtype=np.float32)
+            z[self._of_mean > 0] /= np.sqrt(1 + volatility)
         # A square root takes out the skewness, as Fisher's does for a chi-square.
         z[:2] *= 2 / (1 + np.sqrt(np.maximum(1 + self._skew * z[:2], _MIN_ROOT_ARGUMENT)))
         return np.square(z, out=z)

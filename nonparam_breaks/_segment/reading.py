@@ -18,6 +18,7 @@ from nonparam_breaks._segment.rows import among_all
 from nonparam_breaks._segment.scan import Scan
 from nonparam_breaks._segment.stretches import Span, Stretches, length, share_of_alpha
 from nonparam_breaks._smoothing.fit import cap_gross_outliers
+from nonparam_breaks._smoothing.ranks import some_rows
 from nonparam_breaks._types import Array, Moment
 from nonparam_breaks._weigh.blocks import block_means
 from nonparam_breaks._weigh.calibration import Question
@@ -27,7 +28,9 @@ from nonparam_breaks._weigh.series import plain_series
 
 # Judgements.
 CANDIDATES = 3
-_ATTRIBUTED_ROWS = 50_000  # On each side of a break. They show a change of 0.02 sd.
+# A break of d standard deviations has an interval of about 20 / d² rows. So many times that, from
+# each side, measure it to about 2%. Within these bounds, no more are used to name its parts.
+_ATTRIBUTED_INTERVALS, _ATTRIBUTED_ROWS = 200, (2500, 50_000)
 # On average over sizes of wander. The most deceptive size passes about four times as often.
 _ABRUPT_LEVEL = 0.02
 _PLAIN = 1e-6  # A p-value that already allows for wander, and that none could raise to that level.
@@ -66,12 +69,12 @@ def parts_of(scan: Scan, breaks: list[Break], number: int) -> list[Part]:
     sides, cores, _, _ = _beside(scan, breaks, number)
     if min(map(length, sides)) < 2:
         return []
-    (start, before), (after, stop) = sides
-    start, stop = max(start, before - _ATTRIBUTED_ROWS), min(stop, after + _ATTRIBUTED_ROWS)
-    rows = np.r_[start:before, after:stop] if before < after else slice(start, stop)
-    stretches, moment = scan.searched, breaks[number].location.moment
-    model = stretches.model(*max(cores, key=length))
-    return parts(stretches.series.take(rows), model, before - start, moment)
+    location, (fewest, most) = breaks[number].location, _ATTRIBUTED_ROWS
+    if not location.known:  # A known break has no interval.
+        most = min(max(_ATTRIBUTED_INTERVALS * (location.high - location.low + 1), fewest), most)
+    before, after = (start + some_rows(stop - start, most) for start, stop in sides)
+    series = scan.searched.series.take(np.concatenate([before, after]))
+    return parts(series, scan.searched.model(*max(cores, key=length)), len(before), location.moment)
 
 
 def is_abrupt(scan: Scan, breaks: list[Break], number: int) -> bool:

@@ -24,32 +24,28 @@ class CellContrasts(NamedTuple):
     values: Array
     variances: Array
 
-    def chi(self, functions: Array, squares: Array) -> Array:
+    def chi(self, functions: Array, squares: Array, out: Array) -> None:
         """The score test of each row of the `functions`, beside a change of level."""
-        spread = self.variances.sum(axis=-2, keepdims=True) + _TINY
-        shared = functions @ self.variances
-        shared *= shared
-        shared /= spread
-        spread = squares @ self.variances
-        spread *= _MARGIN
-        spread -= shared
+        total = self.variances.sum(axis=-2, keepdims=True) + _TINY
+        along_level = functions @ (self.variances / np.sqrt(total))
+        along_level *= along_level
+        spread = squares @ (self.variances * _MARGIN)
+        spread -= along_level
         spread += _TINY
-        chi = functions @ self.values
-        chi *= chi
-        chi /= spread
-        return chi
+        np.matmul(functions, self.values, out=out)
+        out *= out
+        out /= spread
 
-    def chi_of_best(self, kind: Forms) -> Array:
+    def chi_of_best(self, kind: Forms, out: Array) -> None:
         """Of the best function in each space. Where x is spread as usual, it is the space's own."""
         products = kind.directions @ self.values
         sizes = products / (np.square(kind.directions) @ self.variances + _TINY)
-        fitted = np.empty((len(kind.spaces), *self.values.shape), np.float32)
         for k, space in enumerate(kind.spaces):
-            np.matmul(kind.directions[space].T, sizes[..., space, :], out=fitted[k])
-        fitted *= fitted
-        fitted *= self.variances
-        spread = (np.ones(fitted.shape[-2], np.float32) @ fitted).transpose(1, 2, 0, 3)
-        return np.square(kind.owners @ (sizes * products)) / (spread + _TINY)
+            fitted = kind.directions[space].T @ sizes[..., space, :]
+            fitted *= fitted
+            np.einsum("...cs,...cs->...s", fitted, self.variances, out=out[..., k, :])
+        out += _TINY
+        np.divide(np.square(kind.owners @ (sizes * products)), out, out=out)
 
     def best(self, directions: Array, series: int, table: int, split: int) -> Array:
         """The least squares fit in a space, if its `directions` are orthogonal."""
@@ -90,4 +86,4 @@ def contrasts(
     values = after[scores] * earlier - before[scores] * later
     if cells > 1:  # A change of level is not one of shape.
         values -= variances * (ones @ values / (ones @ variances + _TINY))
-    return CellContrasts(values, variances)
+    return CellContrasts(np.ascontiguousarray(values), np.ascontiguousarray(variances))

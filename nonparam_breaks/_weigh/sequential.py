@@ -20,7 +20,7 @@ from nonparam_breaks._weigh.series import Series
 from nonparam_breaks._weigh.shapes import Shape, Term
 
 _FAR_SCORE = 1e6  # To which the map to normal scores is carried on. Shocks are clipped far sooner.
-_PLAIN_ASPECTS = 3  # The level, the spread and the level's scores, which come before the shapes.
+PLAIN_ASPECTS = 3  # The level, the spread and the level's scores, which come before the shapes.
 
 # The rest are judgements.
 _MEDIAN_ROWS = 7  # So that a step passes after four rows, and three wild ones do not.
@@ -110,7 +110,7 @@ class SequentialScores:
     def _products(self, rows: Series, plain: Array) -> tuple[Array, Array]:
         shapes = np.ones((len(self._source), len(rows.y)))
         for k, shape in enumerate(self._shapes):
-            shapes[_PLAIN_ASPECTS + k] = shape.at(rows.axes)
+            shapes[PLAIN_ASPECTS + k] = shape.at(rows.axes)
         return shapes * ((plain - self._means) / self._units)[self._source], shapes * shapes
 
     def _tamed(self, level: Array) -> Array:

@@ -226,27 +226,31 @@ class _Search:
         own: Array | None = None,
     ) -> Array:
         """Offer the likeliest form, and return the evidence by series, table and form."""
-        parts, dimensions = [found.chi(kind.functions, kind.squares)], kind.dimensions
+        weights, dimensions = (2 * splits.log_weight).astype(np.float32), kind.dimensions
+        weighted = np.empty((*found.values.shape[:2], len(log_prior), len(weights)), np.float32)
+        first = int(own is not None)
+        first_space = first + len(kind.functions)
         if own is not None:
-            parts, dimensions = [found.chi(own, own * own), *parts], np.append(1, dimensions)
-        weights = (2 * splits.log_weight).astype(np.float32)
-        weighted = np.concatenate([*parts, found.chi_of_best(kind)], axis=2)
+            found.chi(own, own * own, weighted[:, :, :first])
+            dimensions = np.concatenate([[1], dimensions])
+        found.chi(kind.functions, kind.squares, weighted[:, :, first:first_space])
+        found.chi_of_best(kind, weighted[:, :, first_space:])
         weighted += weights
         at = weighted.argmax(axis=3)
-        first = len(weights) * np.arange(at.size).reshape(at.shape)
-        largest = weighted.take(first + at) - weights.take(at)
+        offsets = len(weights) * np.arange(at.size).reshape(at.shape)
+        largest = weighted.take(offsets + at) - weights.take(at)
         evidence = log_factor(largest, dimensions) + log_prior + splits.log_weight.take(at)
         for s, each in enumerate(evidence):
             table, form = divmod(int(each.argmax()), each.shape[1])
             if each[table, form] <= self._best[s]:
                 continue
-            split, number = at[s, table, form], form - (own is not None)
+            split = at[s, table, form]
             if own is not None and not form:
                 values = own[s, table, 0]
-            elif number < len(kind.functions):
-                values = kind.functions[number]
+            elif form < first_space:
+                values = kind.functions[form - first]
             else:
-                space = kind.spaces[number - len(kind.functions)]
+                space = kind.spaces[form - first_space]
                 values = found.best(kind.directions[space], s, table, split)
             alike = weighted[s, table, :, split].astype(float) - weights[split]
             total = log_sum(log_factor(alike, dimensions) + log_prior)
