@@ -1,4 +1,4 @@
-"""Confirming and placing a cut refine it. They do not trade it for another change."""
+"""Confirming a cut between its neighbours, and placing it."""
 
 import numpy as np
 import pytest
@@ -30,9 +30,7 @@ def test_a_cut_gives_way_to_a_likelier_change_only_if_it_is_not_significant(size
     assert confirmed.change.row == pytest.approx(row, abs=2)
 
 
-@pytest.mark.parametrize(("step", "row"), [(505, 505), (560, 500)])
-def test_a_break_seen_in_blocks_moves_to_a_sharp_step_only_nearby(step, row):
+def test_a_break_seen_in_blocks_is_placed_to_the_row_if_it_is_sharp():
     change = Change(500, 400, 600, 1, 10.0, 4, "mean")
-    found = stretches({step: 8}).located(change, (0, N), ((0, 500), (500, N)))
-    assert found.position == row
-    assert found.low <= step <= found.high
+    found = stretches({505: 8}).located(change, (0, N), ((0, 500), (500, N)))
+    assert (found.low, found.position, found.high) == (505, 505, 505)

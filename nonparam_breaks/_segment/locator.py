@@ -53,10 +53,7 @@ def locate(series: Series, change: Change, sides: tuple[Curves, Curves], gap: in
     elif change.block > 1 and change.width <= change.block:
         points = start + _sharpened(errors, spreads, row - start, first - start, last - start)
         # Fitted curves are too noisy to place a weak break, whose interval is many blocks.
-        # And under wander they can fit another step sharply, far from the one that was found.
-        clear = _CLEAR_BLOCKS * change.block
-        is_sharp = points[2] - points[0] < _SHARP_ROWS and abs(points[1] - row) <= clear
-        if high - low <= clear or is_sharp:
+        if high - low <= _CLEAR_BLOCKS * change.block or points[2] - points[0] < _SHARP_ROWS:
             low, row, high = points.tolist()
     row, moment = min(max(row, gap), n - gap), change.moment
     if moment != "variance":
