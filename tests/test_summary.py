@@ -304,3 +304,6 @@ def test_the_verdict_owns_to_a_step_that_was_too_brief_to_report():
     found = fit(None, noise() + 4 * after(580, 600), min_segment_length=50)
     assert not len(found.breaks_)
     assert "too briefly for these settings" in words(found)
+    trending = noise() + np.linspace(0, 6, 600) + 12 * after(580, 600)
+    found = fit(None, trending, min_segment_length=50)
+    assert "gradually, with no break that these settings report" in words(found)

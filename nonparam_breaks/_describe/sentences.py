@@ -36,7 +36,8 @@ def verdict(findings: Findings) -> str:
         clauses.append(f"shows no clear break at {listed([*dates[unclear]], 'or')}")
     if len(answers.gradual["start"]):
         also = "changing gradually" if unclear.all() else "also changing gradually"
-        clauses.append(f"is {also}" if clauses else f"is {also}, with no abrupt break")
+        none = "no break that these settings report" if _held_back(findings) else "no abrupt break"
+        clauses.append(f"is {also}" if clauses else f"is {also}, with {none}")
     joint = ", but " if unclear.any() else ", and "
     text = joint.join(clauses[:2]) + "".join(f", and {clause}" for clause in clauses[2:])
     return f"{what[0].upper()}{what[1:]} {text or _without_dates(findings)}."
@@ -62,11 +63,18 @@ def when(dates: list[str]) -> str:
     return f"at {listed(dates)}"
 
 
+def _held_back(findings: Findings) -> bool:
+    """Whether a fit that reports no break has found one.
+
+    A break that `min_segment_length` drops takes the p-value with it, but is still a candidate.
+    """
+    dropped = (findings.answers.candidates["pvalue"] <= findings.alpha).any()
+    return findings.pvalue <= findings.alpha or (bool(dropped) and findings.method == "scan")
+
+
 def _without_dates(findings: Findings) -> str:
     stability = findings.answers.stability_pvalue
-    # A break that `min_segment_length` drops takes the p-value with it, but is still a candidate.
-    dropped = (findings.answers.candidates["pvalue"] <= findings.alpha).any()
-    if findings.pvalue <= findings.alpha or (dropped and findings.method == "scan"):
+    if _held_back(findings):
         return "changed, but by too little or too briefly for these settings to report"
     if np.isnan(stability):
         return "has no clear break"
