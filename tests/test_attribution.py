@@ -40,6 +40,20 @@ def test_one_shop(method):
     assert re.search(r"For shop 7 the mean rose by [78]\d\d\.", said(found))
 
 
+@pytest.mark.parametrize(("level", "side"), [(-4, "below"), (4, "above")])
+def test_where_is_the_end_of_a_slope_that_moved_more(level, side):
+    X, y = table(mean=lambda X: level + 2 * X.c)
+    part = fit(X, y).attribution_.dropna().iloc[0]
+    assert (part.covariate, part["where"].split()[0]) == ("c", side)
+    assert part.change / level > 1.3
+
+
+def test_where_is_the_one_shop_that_did_not_move():
+    X, y = table(mean=lambda X: 5.0 * (X.shop != "shop 7"))
+    part = fit(X, y).attribution_.dropna().iloc[0]
+    assert (part["where"], part.change) == ("shop 7", pytest.approx(0, abs=0.5))
+
+
 def test_where_is_in_the_callers_units():
     X, y = table(mean=lambda X: -3 * (X.c > 1.05))
     (part,) = fit(X.assign(c=20 + 10 * X.c), y).attribution_.itertuples()

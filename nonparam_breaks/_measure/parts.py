@@ -182,7 +182,8 @@ class _Change:
                 np.bincount(cells, by, len(term.values)) for by in (None, unit * unit, whole)
             )
             in_order = [not axis.is_category for axis in each]
-            where = _largest(term.values.reshape(shape), counts.reshape(shape), in_order)
+            values = term.values * _leading_sign(term.values, sums)
+            where = _largest(values.reshape(shape), counts.reshape(shape), in_order)
             square = squares @ term.values**2 / len(cells)
             return Part(moment, term, square, where, sums[where].sum() / counts[where].sum())
 
@@ -248,13 +249,25 @@ class _Change:
         return chi, max(sums @ sums / squares / _CHANCE_VARIANCE, 1)
 
 
+def _leading_sign(values: Array, moved: Array) -> float:
+    """Of a term's rise or its fall: the larger, in the cells whose rows `moved` the most in all.
+
+    Beside a fall of the level, a term's rise is where y changed least. Ties go to the later cells.
+    """
+    return float(np.sign((values * np.abs(values * moved)) @ _later(values.size))) or 1.0
+
+
+def _later(cells: int) -> Array:
+    """Weights that rise from 1 to 2."""
+    return 1 + np.arange(cells) / max(cells - 1, 1)
+
+
 def _largest(values: Array, counts: Array, in_order: list[bool]) -> Array:
     """The box of cells around a function's peak, down to half its height along each axis.
 
     Ties go to the later cells.
     """
-    later = 1 + np.arange(values.size).reshape(values.shape) / max(values.size - 1, 1)
-    values = values * np.sign((counts * values * np.abs(values) * later).sum())
+    later = _later(values.size).reshape(values.shape)
     heights = np.where(counts > 0, values * (1 + 1e-6 * later), -np.inf)
     peak, sides = np.unravel_index(heights.argmax(), heights.shape), []
     for j, is_ordered in enumerate(in_order):
