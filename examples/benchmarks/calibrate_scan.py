@@ -3,6 +3,10 @@
 Run it after any change to the scores, the noise model or the scan: about twenty minutes on two
 cores. Each quantile is the largest under several kinds of short memory, white noise among them.
 Breaks are also tested under faint wander, which is the hardest to tell from a step.
+
+The package's quantiles with a covariate are about 0.1 to 0.3 above what this gives. That margin is
+kept for a lone series that is conditioned on its own lags, which is not simulated here, and which
+raises more false alarms.
 """
 
 import argparse

@@ -10,8 +10,11 @@ from nonparam_breaks import ConditionalMomentBreakDetector, ReliabilityWarning
 
 
 def fit(x, y):
+    """With no x, a lone series is conditioned on its last value, as it is in sktime."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ReliabilityWarning)
+        if x is None:
+            return ConditionalMomentBreakDetector().to_sktime().fit(pd.Series(y)).estimator_
         return ConditionalMomentBreakDetector().fit(x[:, None], y)
 
 
@@ -47,6 +50,7 @@ NULLS = {
     "10,000 rows": (independent(10_000), 500),
     "100,000 rows": (independent(100_000), 100),
     "AR(0.8) noise": (stable(make_noise=lambda rng: autoregressive(rng, 0.8)), 200),
+    "AR(0.8), alone, on its last value": (lambda rng: (None, autoregressive(rng, 0.8), []), 500),
     "GARCH(0.05, 0.93) noise": (stable(make_noise=lambda rng: clustered(rng, 0.05, 0.93)), 200),
     "wander": (stable(make_noise=wandering), 200),
     "random walk": (stable(make_noise=lambda rng: 0.3 * rng.standard_normal(1000).cumsum()), 200),
