@@ -13,7 +13,6 @@ import pandas as pd
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from nonparam_breaks._describe import storage
 from nonparam_breaks._describe.appended import level_at
 from nonparam_breaks._describe.cautions import warn
 from nonparam_breaks._describe.findings import Findings, findings_of
@@ -32,6 +31,7 @@ from nonparam_breaks._input.parameters import (
 )
 from nonparam_breaks._input.periods import read_periods
 from nonparam_breaks._input.sample import require_finite
+from nonparam_breaks._persistence import migrations, schema
 from nonparam_breaks._results.effect import Effect
 from nonparam_breaks._results.report import Summary
 from nonparam_breaks._segmenter import Segmenter, warn_if_ambiguous
@@ -380,10 +380,10 @@ default="epanechnikov"
         return check_position("segment", segment, len(self._findings.curves), "segments")
 
     def _plain_fit(self) -> dict[str, Any]:
-        return storage.to_plain(self._findings)
+        return schema.DETECTOR_FIT.dump(self._findings)
 
     def _restore_fit(self, state: dict[str, Any]) -> None:
-        self._publish(storage.from_plain(state))
+        self._publish(migrations.load_detector_fit(state))
 
 
 def fit_quietly(

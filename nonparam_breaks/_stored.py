@@ -7,8 +7,8 @@ from typing import Any, ClassVar
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 
-from nonparam_breaks._describe.storage import FORMAT_VERSION, check_version
-from nonparam_breaks._describe.stored_index import plain_value
+from nonparam_breaks._persistence import schema
+from nonparam_breaks._persistence.index import plain_value
 
 
 class StoredEstimator(BaseEstimator):
@@ -34,11 +34,10 @@ class StoredEstimator(BaseEstimator):
         state = {k: plain_value(v) for k, v in vars(self).items() if k not in self._derived}
         if self._fit_name in state:
             state[self._fit_name] = self._plain_fit()
-        return {**state, "_format_version": FORMAT_VERSION}
+        return schema.versioned(state)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(state)
-        check_version(state.pop("_format_version"))
+        state = schema.unversioned(state)
         # A parameter added since it was stored takes its default. A subclass may need arguments.
         own = next(kind for kind in type(self).__mro__ if "_derived" in vars(kind))
         self.__dict__.update(vars(own()), **state)

@@ -22,9 +22,9 @@ from nonparam_breaks import (
     BreakMonitor,
     ConditionalMomentBreakDetector,
     ReliabilityWarning,
-    _former_names,
     plots,
 )
+from nonparam_breaks._persistence import former_names
 
 STORED = Path(__file__).parent / "stored"
 OTHER_INDEXES = {
@@ -336,7 +336,7 @@ class WithoutPrivateClasses(pickle.Unpickler):
     """As when all that displays held has been renamed or removed. It knows only the kept names."""
 
     def find_class(self, module, name):
-        if stand_in := _former_names.stand_ins().get((module, name)):
+        if stand_in := former_names.stand_ins().get((module, name)):
             return stand_in
         if module.startswith("nonparam_breaks"):
             assert name in (*HOMES, "Section"), f"{module}.{name} is not kept"
@@ -357,7 +357,7 @@ def test_stored_displays_need_none_of_the_private_classes_that_they_held(path):
 def test_the_stand_ins_open_in_every_protocol(protocol):
     class Renaming(pickle.Unpickler):
         def find_class(self, module, name):
-            gone = {"Band": _former_names.FormerTuple, "Namespace": _former_names.FormerObject}
+            gone = {"Band": former_names.FormerTuple, "Namespace": former_names.FormerObject}
             return gone.get(name) or super().find_class(module, name)
 
     stored = pickle.dumps(argparse.Namespace(band=nonparam_breaks.Band(*range(6))), protocol)

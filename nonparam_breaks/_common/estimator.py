@@ -20,6 +20,7 @@ from nonparam_breaks._describe.labelling import positional_labels
 from nonparam_breaks._estimator import ConditionalMomentBreakDetector
 from nonparam_breaks._input.columns import as_table, doubts_about_positions
 from nonparam_breaks._input.parameters import check_detector
+from nonparam_breaks._persistence import migrations, schema
 from nonparam_breaks._results.report import Summary
 from nonparam_breaks._segmenter import Segmenter
 from nonparam_breaks._types import Array, Dependence, Moment
@@ -179,7 +180,7 @@ class CommonBreakDetector(Segmenter):
         return tags
 
     def _plain_fit(self) -> dict[str, Any]:
-        return self._findings.to_plain()
+        return schema.PANEL_FIT.dump(self._findings)
 
     def _restore_fit(self, state: dict[str, Any]) -> None:
-        self._publish(PanelFindings.from_plain(state))
+        self._publish(migrations.load_panel_fit(state))

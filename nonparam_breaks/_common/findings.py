@@ -1,4 +1,4 @@
-"""Everything that a fit of several responses found, and how it is stored."""
+"""Everything that a fit of several responses found."""
 
 from __future__ import annotations
 
@@ -9,8 +9,6 @@ import numpy as np
 import pandas as pd
 
 from nonparam_breaks._common.members import TOOK_PART
-from nonparam_breaks._describe.storage import plain_sample, restored_sample
-from nonparam_breaks._describe.stored_index import plain_value
 from nonparam_breaks._input.sample import Sample
 from nonparam_breaks._smoothing.fit import cap_gross_outliers
 from nonparam_breaks._types import Array
@@ -50,13 +48,6 @@ class PanelFindings:
     def breaks_table(self) -> pd.DataFrame:
         time = self.sample.index.take(self.breaks["position"]).to_flat_index()
         return pd.DataFrame({"position": self.breaks["position"], "time": time, **self.breaks})
-
-    def to_plain(self) -> dict[str, Any]:
-        return {**vars(self), "sample": plain_sample(self.sample), "names": plain_value(self.names)}
-
-    @classmethod
-    def from_plain(cls, state: dict[str, Any]) -> PanelFindings:
-        return cls(**{**state, "sample": restored_sample(state["sample"])})
 
 
 def heat_map(residuals: Array, rows: Array, n: int, sources: Array, signs: Array) -> Array:

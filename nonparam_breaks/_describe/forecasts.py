@@ -9,13 +9,13 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from nonparam_breaks._describe.cautions import poor_covariates
-from nonparam_breaks._describe.stored_index import plain_index
 from nonparam_breaks._describe.wording import listed, printed_labels
 from nonparam_breaks._forecast.counterfactual import counterfactual
 from nonparam_breaks._forecast.level import Level, level_of
 from nonparam_breaks._input.periods import Periods
 from nonparam_breaks._input.sample import Sample
 from nonparam_breaks._input.time_index import in_days
+from nonparam_breaks._persistence.index import plain_index
 from nonparam_breaks._prepare.fitted_rows import DAY, POSITION, FittedRows, X, Y
 from nonparam_breaks._prepare.seen import Seen
 from nonparam_breaks._segment.records import Settings, silent

@@ -18,6 +18,7 @@ from nonparam_breaks._input.sample import NO_COMPLETE_ROW, Sample
 from nonparam_breaks._monitor.record import Record
 from nonparam_breaks._monitor.start import about_covariates, about_waiting, empty_record
 from nonparam_breaks._monitor.summary import WENT_BLIND, summary_of
+from nonparam_breaks._persistence import migrations, schema
 from nonparam_breaks._results.report import Summary
 from nonparam_breaks._stored import StoredEstimator
 from nonparam_breaks._types import Dependence, Moment
@@ -222,10 +223,10 @@ class BreakMonitor(StoredEstimator):
         return table
 
     def _plain_fit(self) -> dict[str, Any]:
-        return self._record.to_plain()
+        return schema.MONITOR_FIT.dump(self._record)
 
     def _restore_fit(self, state: dict[str, Any]) -> None:
-        self._publish(Record.from_plain(state))
+        self._publish(migrations.load_monitor_fit(state))
 
 
 def _has_no_rows(data: Any) -> bool:

@@ -2,20 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from nonparam_breaks._describe.stored_index import plain_index, restored_index
 from nonparam_breaks._describe.wording import printed_labels
 from nonparam_breaks._input.batches import Batch, Reader
 from nonparam_breaks._monitor.alarm import Alarm
 from nonparam_breaks._monitor.coverage import Coverage
-from nonparam_breaks._monitor.model import Model
-from nonparam_breaks._monitor.rules import Rules
-from nonparam_breaks._monitor.stream import HISTORY, KEPT_ROWS, UNJUDGED, Marks, Stream
+from nonparam_breaks._monitor.stream import HISTORY, KEPT_ROWS, UNJUDGED, Stream
 from nonparam_breaks._prepare.fitted_rows import DAY, POSITION, X, Y
 from nonparam_breaks._types import Array
 
@@ -136,54 +133,3 @@ class Record:
                 "along": pd.Series([*map(self.along, self.alarms)], dtype=object),
             }
         )
-
-    def to_plain(self) -> dict[str, Any]:
-        """Builtins and numpy arrays. What was learned is left out: it follows from the rows."""
-        stream, last = self.stream, self.reader.last
-        return {
-            **vars(self),
-            "reader": {**vars(self.reader), "last": None if last is None else plain_index(last)},
-            "stream": {
-                "rules": {**stream.rules._asdict(), "model": stream.rules.model._asdict()},
-                "rows": stream.rows,
-                "marks": asdict(stream.marks),
-                "evidence": stream.evidence,
-                "reference": stream.reference,
-                "baseline": stream.baseline,
-            },
-            "labels": None if self.labels is None else plain_index(self.labels),
-            "alarms": [tuple(alarm) for alarm in self.alarms],
-            "times": plain_index(self.times),
-            "coverage": tuple(self.coverage),
-            "quiet": [(tuple(change), start) for change, start in self.quiet],
-        }
-
-    @classmethod
-    def from_plain(cls, state: dict[str, Any]) -> Record:
-        state = state if "coverage" in state else _from_format_3(state)
-        stream, last, labels = state["stream"], state["reader"]["last"], state["labels"]
-        rules = Rules(**{**stream["rules"], "model": Model(**stream["rules"]["model"])})
-        restored = {
-            "reader": Reader(**{**state["reader"], "last": last and restored_index(last)}),
-            "stream": Stream(**{**stream, "rules": rules, "marks": Marks(**stream["marks"])}),
-            "labels": labels and restored_index(labels),
-            "alarms": [Alarm(*alarm) for alarm in state["alarms"]],
-            "times": restored_index(state["times"]),
-            "coverage": Coverage(*state["coverage"]),
-            "quiet": [(Alarm(*change), start) for change, start in state["quiet"]],
-        }
-        return cls(**{**state, **restored})
-
-
-def _from_format_3(state: dict[str, Any]) -> dict[str, Any]:
-    """It never looked back, and it kept its warnings about waiting for rows for ever."""
-    marks = state["stream"]["marks"]
-    started = marks["learned"] or marks["regime"]
-    marks = {**marks, "looked": marks["rows"], "history": HISTORY if started else 0}
-    return {
-        **state,
-        "stream": {**state["stream"], "marks": marks},
-        "cautions": [text for text in state["cautions"] if "raises no alarm until" not in text],
-        "coverage": (),
-        "quiet": [],
-    }

@@ -7,9 +7,9 @@ from typing import Any
 
 import pandas as pd
 
-from nonparam_breaks._describe.storage import FORMAT_VERSION, check_version
-from nonparam_breaks._describe.stored_index import restored_index
 from nonparam_breaks._describe.wording import number, p_equals, printed_labels
+from nonparam_breaks._persistence import schema
+from nonparam_breaks._persistence.index import restored_index
 from nonparam_breaks._results.report import Summary
 
 
@@ -80,9 +80,7 @@ class Effect:
         return f"Effect({', '.join(f'{name}={getattr(self, name):.4g}' for name in names)})"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self._state, "_format_version": FORMAT_VERSION}
+        return schema.versioned(schema.EFFECT.dump(self._state))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(state)
-        check_version(state.pop("_format_version"))
-        Effect.__init__(self, state)
+        Effect.__init__(self, schema.unversioned(state))

@@ -8,11 +8,10 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from nonparam_breaks._describe.storage import FORMAT_VERSION, check_version
+from nonparam_breaks._persistence import migrations, schema
 
 _MIN_WIDTH = 78  # Letters, to fit a terminal of 80. A wider table widens the report.
 _NAME_WIDTH = 20  # The longest name of a fact, "P-value, no break:", and two spaces.
-_TITLE_BEFORE_VERDICTS = "Breaks in the conditional mean and variance"
 
 
 class Section(NamedTuple):
@@ -72,14 +71,11 @@ class Summary:
             (title, None if table is None else table.to_dict("list"), sentences)
             for title, table, sentences in self._sections
         ]
-        return {**vars(self), "_sections": sections, "_format_version": FORMAT_VERSION}
+        texts = {"_verdict": self._verdict, "_facts": self._facts, "_cautions": self._cautions}
+        return schema.versioned({**texts, "_sections": sections})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        check_version(state.get("_format_version", 0))
-        if "_tables" in state:  # Releases 0.1 and 0.2.
-            said = state.get("_sentences", {})
-            sections = [(key, table, said.get(key, [])) for key, table in state["_tables"].items()]
-            state = {**state, "_verdict": _TITLE_BEFORE_VERDICTS, "_sections": sections}
+        state = migrations.summary_to_format_3(schema.unversioned(state))
         self._verdict, self._facts = state["_verdict"], state["_facts"]
         self._cautions = state["_cautions"]
         self._sections = [

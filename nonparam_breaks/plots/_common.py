@@ -8,8 +8,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from nonparam_breaks._common.findings import PanelFindings
-from nonparam_breaks._describe.storage import FORMAT_VERSION, check_version
 from nonparam_breaks._describe.wording import p_equals, printed_labels
+from nonparam_breaks._persistence import migrations, schema
 from nonparam_breaks.plots._display import plain, set_title
 from nonparam_breaks.plots._time_axis import Labels, time_axis
 
@@ -64,13 +64,11 @@ class HeatMapDisplay:
         return self
 
     def __getstate__(self) -> dict[str, Any]:
-        state = {**vars(self), "_findings": self._findings.to_plain()}
-        return {**state, "_format_version": FORMAT_VERSION}
+        return schema.versioned({**vars(self), "_findings": schema.PANEL_FIT.dump(self._findings)})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(state)
-        check_version(state.pop("_format_version"))
-        self.__dict__.update(state, _findings=PanelFindings.from_plain(state["_findings"]))
+        self.__dict__.update(schema.unversioned(state))
+        self._findings = migrations.load_panel_fit(state["_findings"])
 
 
 def _shortened(name: str) -> str:

@@ -11,12 +11,12 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.transforms import ScaledTranslation
 
-from nonparam_breaks._describe import storage
 from nonparam_breaks._describe.findings import findings_of
 from nonparam_breaks._input.parameters import check_position
 from nonparam_breaks._input.sample import Sample
+from nonparam_breaks._persistence import migrations, schema
+from nonparam_breaks._persistence.former_displays import plain_findings
 from nonparam_breaks._types import Array
-from nonparam_breaks.plots._former_states import plain_findings
 
 DATA_COLOUR, BREAK_COLOUR = "#3b6ea5", "#c0392b"
 # A covariate with no more values than this is drawn as points, with nothing between them. A
@@ -90,17 +90,13 @@ class Display(ABC):
 
     def __getstate__(self) -> dict[str, Any]:
         state = {name: value for name, value in vars(self).items() if name != "_sample"}
-        state["_findings"] = storage.to_plain(self._findings)
-        return {**state, "_format_version": storage.FORMAT_VERSION}
+        return schema.versioned({**state, "_findings": schema.DETECTOR_FIT.dump(self._findings)})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(state)
-        if "_format_version" in state:
-            storage.check_version(state.pop("_format_version"))
-        else:
-            state["_findings"] = plain_findings(state["_findings"])
-        self.__dict__.update(state)
-        self._findings = storage.from_plain(state["_findings"])
+        if "_format_version" not in state:
+            state = {**state, "_findings": plain_findings(state["_findings"])}
+        self.__dict__.update(schema.unversioned(state))
+        self._findings = migrations.load_detector_fit(state["_findings"])
         self._sample = self._findings.sample
 
 

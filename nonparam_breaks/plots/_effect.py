@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import matplotlib.pyplot as plt
 import numpy as np
 
-from nonparam_breaks._describe.stored_index import restored_index
 from nonparam_breaks._describe.wording import number, p_equals
 from nonparam_breaks._input.time_index import as_times
+from nonparam_breaks._persistence.index import restored_index
 from nonparam_breaks.plots._display import BREAK_COLOUR, DATA_COLOUR, add_legend, plain, set_title
 from nonparam_breaks.plots._time_axis import time_axis
 

@@ -8,13 +8,14 @@ import matplotlib.pyplot as plt
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from nonparam_breaks._describe.storage import FORMAT_VERSION, check_version
 from nonparam_breaks._describe.wording import printed_labels
 from nonparam_breaks._input.time_index import as_times
 from nonparam_breaks._monitor.coverage import LATEST
 from nonparam_breaks._monitor.record import Record
 from nonparam_breaks._monitor.stream import LEARNING, UNJUDGED
 from nonparam_breaks._monitor.summary import state
+from nonparam_breaks._persistence import migrations, schema
+from nonparam_breaks._persistence.former_displays import plain_record
 from nonparam_breaks._prepare.fitted_rows import POSITION, Y
 from nonparam_breaks._smoothing.fit import cap_gross_outliers
 from nonparam_breaks.plots._display import (
@@ -26,7 +27,6 @@ from nonparam_breaks.plots._display import (
     say,
     set_title,
 )
-from nonparam_breaks.plots._former_states import plain_record
 from nonparam_breaks.plots._time_axis import Labels, time_axis
 
 
@@ -72,15 +72,13 @@ class MonitorDisplay:
         return self
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_record": self._record.to_plain(), "_format_version": FORMAT_VERSION}
+        return schema.versioned({**vars(self), "_record": schema.MONITOR_FIT.dump(self._record)})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(state)
-        if "_format_version" in state:
-            check_version(state.pop("_format_version"))
-        else:
-            state["_record"] = plain_record(state["_record"])
-        self.__dict__.update(state, _record=Record.from_plain(state["_record"]))
+        if "_format_version" not in state:
+            state = {**state, "_record": plain_record(state["_record"])}
+        self.__dict__.update(schema.unversioned(state))
+        self._record = migrations.load_monitor_fit(state["_record"])
 
 
 def _shade_unwatched(ax: Any, record: Record, times: Any) -> None:

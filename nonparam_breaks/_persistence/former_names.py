@@ -1,7 +1,7 @@
 """The names in the pickles of earlier releases, kept alive wherever the code has gone.
 
 Displays of releases 0.1 to 0.3 held the private records of a fit or of a monitor. Where such a
-class is no longer in its module, a stand-in takes its contents, for `plots/_former_states.py`.
+class is no longer in its module, a stand-in takes its contents, for `former_displays.py`.
 """
 
 from __future__ import annotations
@@ -80,7 +80,7 @@ def stand_ins() -> dict[tuple[str, str], type]:
     """By the module and name of each private class that displays held."""
     tables = (_OBJECTS_IN_DISPLAYS, FormerObject), (_TUPLES_IN_DISPLAYS, FormerTuple)
     return {
-        (f"{__package__}.{path}", name): kind
+        (f"nonparam_breaks.{path}", name): kind
         for table, kind in tables
         for path, names in table.items()
         for name in names.split()
@@ -91,7 +91,7 @@ def register() -> None:
     """Supply each name that its module lacks. Call it once the package has been imported."""
     for path, classes in _MOVED.items():
         for moved in classes:
-            vars(_module(f"{__package__}.{path}")).setdefault(moved.__name__, moved)
+            vars(_module(f"nonparam_breaks.{path}")).setdefault(moved.__name__, moved)
     for (module, name), kind in stand_ins().items():
         vars(_module(module)).setdefault(name, kind)
 

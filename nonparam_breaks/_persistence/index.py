@@ -109,10 +109,14 @@ def restored_index(plain: dict[str, Any]) -> pd.Index:
         return pd.PeriodIndex(pd.arrays.PeriodArray(plain["values"], dtype), name=name)
     if kind == "zoned":
         return pd.DatetimeIndex(plain["values"], name=name, tz="UTC").tz_convert(plain["zone"])
-    index = pd.Index(plain["values"], name=name, tupleize_cols=False)
+    values = plain["values"]
+    if not len(values):  # An empty Arrow array gives floats, which cannot be cast back to dates.
+        values = values.astype(object)
+    index = pd.Index(values, name=name, tupleize_cols=False)
     try:
         return index.astype(plain["dtype"])
-    except (ImportError, TypeError, ValueError):  # This pandas lacks the dtype: the values stand.
+    except (ImportError, NotImplementedError, TypeError, ValueError):
+        # This pandas lacks the dtype, so the values stand as they are.
         return index
 
 

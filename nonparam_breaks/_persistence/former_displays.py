@@ -8,8 +8,8 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from nonparam_breaks._describe.answers import unanswered
-from nonparam_breaks._describe.stored_index import plain_index
+from nonparam_breaks._persistence.index import plain_index
+from nonparam_breaks._persistence.migrations import unanswered
 
 _ANSWERS = ("drift", "stability_pvalue", "least_step", "gradual", "candidates")
 
@@ -55,4 +55,4 @@ def _plain_answers(answers: Any) -> dict[str, Any]:
     items = answers if isinstance(answers, tuple) else ()
     known = dict(zip(_ANSWERS, items, strict=False)) or vars(answers)
     missing = unanswered(math.nan)
-    return {name: known.get(name, getattr(missing, name)) for name in _ANSWERS}
+    return {name: known.get(name, missing[name]) for name in _ANSWERS}

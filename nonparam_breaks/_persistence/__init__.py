@@ -1,0 +1,1 @@
+"""How objects are pickled: one explicit schema, and the migrations from earlier formats."""

@@ -1,0 +1,141 @@
+"""Open the fits that any release stored, by bringing their plain state up to today's schema.
+
+Each step adds what one format lacked, and leaves a later state as it is. So every step is applied
+to every state, which also serves the displays that were stored with no version. The values here
+are written out, since they must not change when the defaults of today's classes do.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from nonparam_breaks._persistence import schema
+
+State = dict[str, Any]
+
+
+def load_detector_fit(state: State) -> Any:
+    """Return the findings of a `ConditionalMomentBreakDetector`, from a state of any format."""
+    for step in (_detector_to_format_2, _detector_to_format_3, _detector_to_format_4):
+        state = step(state)
+    return schema.DETECTOR_FIT.load(state)
+
+
+def load_panel_fit(state: State) -> Any:
+    """Return the findings of a `CommonBreakDetector`, which was first stored in format 4."""
+    return schema.PANEL_FIT.load({**state, "sample": _completed_sample(state["sample"])})
+
+
+def load_monitor_fit(state: State) -> Any:
+    """Return the record of a `BreakMonitor`, which was first stored in format 3."""
+    return schema.MONITOR_FIT.load(_monitor_to_format_4(state))
+
+
+def summary_to_format_3(state: State) -> State:
+    """Give a summary of formats 1 and 2, which had a fixed title, its verdict and its sections."""
+    if "_tables" not in state:
+        return state
+    sentences = state.get("_sentences", {})
+    sections = [(key, table, sentences.get(key, [])) for key, table in state["_tables"].items()]
+    return {
+        **state,
+        "_verdict": "Breaks in the conditional mean and variance",
+        "_sections": sections,
+    }
+
+
+def unanswered(drift: float) -> State:
+    """Return the diagnostics of format 3 for a fit that did not store them."""
+    gradual = _empty_table(start=int, stop=int, moment="U8", along=object, change=float)
+    candidates = {
+        **_empty_table(position=int, moment="U8", pvalue=float, ci_low=int, ci_high=int),
+        **_empty_table(magnitude=float, mean_change=float, sd_change=float),
+        **_empty_table(duration=int, jump=float, jump_se=float, known=bool),
+    }
+    return {
+        "drift": drift,
+        "stability_pvalue": np.nan,
+        "least_step": np.nan,
+        "gradual": gradual,
+        "candidates": candidates,
+    }
+
+
+def _detector_to_format_2(state: State) -> State:
+    """Add trees, categories and the time column, none of which format 1 could have."""
+    sample = _completed_sample(state["sample"])
+    return {"profile_is_pvalue": False, "trees": None, **state, "sample": sample}
+
+
+def _detector_to_format_3(state: State) -> State:
+    """Add durations, jumps and the diagnostics as unknown. Format 2 had only the drift."""
+    if "answers" in state:
+        return state
+    count = len(state["breaks"]["position"])
+    unknown = {name: np.full(count, np.nan) for name in ("duration", "jump", "jump_se")}
+    breaks = {**state["breaks"], **unknown, "known": np.zeros(count, bool)}
+    return {**state, "breaks": breaks, "answers": unanswered(state.get("drift", np.nan))}
+
+
+def _detector_to_format_4(state: State) -> State:
+    """Add an empty attribution, no level, and two unknown columns to each table of breaks."""
+    attribution = {
+        **_empty_table(position=int, moment="U8", covariate=object, share=float),
+        **_empty_table(where=object, change=float, part=int),
+    }
+    answers = state["answers"]
+    return {
+        "attribution": attribution,
+        "level": None,
+        **state,
+        "breaks": _with_along_and_abrupt(state["breaks"]),
+        "answers": {**answers, "candidates": _with_along_and_abrupt(answers["candidates"])},
+    }
+
+
+def _monitor_to_format_4(state: State) -> State:
+    """Add the counters of looks back, the coverage, and the quiet changes."""
+    stream, marks = state["stream"], state["stream"]["marks"]
+    cautions = state["cautions"]
+    if "coverage" not in state:  # Format 3 kept its warnings about waiting for rows for ever.
+        cautions = [text for text in cautions if "raises no alarm until" not in text]
+    had_learned = marks["learned"] or marks["regime"]
+    added_marks = {"looked": marks["rows"], "history": 100 if had_learned else 0}
+    added_marks |= {"quiet_start": 0, "first_watched": 0, "suspected": 0}
+    added_rules = {"relative": False, "adapt": True, "direction": "both"}
+    added_reader = {"texts": (), "last_row": None, "names": (), "ordered": True}
+    added_to_alarm = None, "both", False  # Its covariate, its direction, and whether it is quiet.
+    return {
+        "coverage": (np.zeros(0, np.uint8), 0, 0, 0, 500),
+        "quiet": [],
+        "quiet_count": 0,
+        **state,
+        "cautions": cautions,
+        "reader": added_reader | state["reader"],
+        "alarms": [(*alarm, *added_to_alarm[len(alarm) - 6 :]) for alarm in state["alarms"]],
+        "stream": {
+            "reference": None,
+            "baseline": None,
+            **stream,
+            "rules": added_rules | stream["rules"],
+            "marks": added_marks | marks,
+        },
+    }
+
+
+def _completed_sample(sample: State) -> State:
+    return {"categories": {}, "time_column": None, "doubts": [], "day_first": False, **sample}
+
+
+def _with_along_and_abrupt(breaks: State) -> State:
+    if "along" in breaks:
+        return breaks
+    if count := len(breaks["position"]):
+        return {**breaks, "along": np.full(count, None), "abrupt": np.full(count, np.nan)}
+    return breaks | _empty_table(along=object, abrupt=bool)
+
+
+def _empty_table(**dtypes: Any) -> State:
+    return {name: np.zeros(0, dtype) for name, dtype in dtypes.items()}

@@ -1,0 +1,186 @@
+"""What each stored class holds in a pickle.
+
+The keys here are the storage format, and the private names in the code are not. After renaming an
+attribute or moving a class, change only that record's `attributes` or `path`. Any other change
+needs a higher `FORMAT_VERSION`, and a step in `migrations.py`.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from nonparam_breaks._persistence.codecs import (
+    Codec,
+    Index,
+    Keyed,
+    Labels,
+    ListOf,
+    OrNone,
+    Pair,
+    Record,
+)
+
+FORMAT_VERSION = 4
+
+
+def _plain(names: str) -> dict[str, Codec]:
+    """Return fields of these names, whose values are stored as they are."""
+    return dict.fromkeys(names.split(), Codec())
+
+
+def _keyed(names: str) -> Keyed:
+    """Return the codec of a dictionary, or of a table by column, with these keys."""
+    return Keyed(tuple(names.split()))
+
+
+# The detector.
+
+_SAMPLE = Record(
+    "_input.sample:Sample",
+    {
+        **_plain("x y columns x_names y_name x_units y_units"),
+        **_plain("categories time_column doubts day_first"),
+        "index": Index(),
+    },
+)
+_BREAKS = _keyed(
+    "position moment pvalue ci_low ci_high magnitude mean_change sd_change "
+    "duration jump jump_se known along abrupt"
+)
+_TERMS = ListOf(Record("_smoothing.curves:KernelTerm", _plain("columns knots values"), True))
+_CURVES = Record(
+    "_smoothing.curves:KernelCurves",
+    {"level": Codec(), "terms": _TERMS, "scale": Codec(), "factors": _TERMS},
+    as_tuple=True,
+)
+_TREES = Record(
+    "_smoothing.interactions:Trees", _plain("roots column threshold children value"), as_tuple=True
+)
+_LEVEL = Record("_forecast.level:Level", _plain("starts values block forecast"), as_tuple=True)
+_ANSWERS = Record(
+    "_describe.answers:Settled",
+    {
+        **_plain("drift stability_pvalue least_step"),
+        "gradual": _keyed("start stop moment along change"),
+        "candidates": _BREAKS,
+    },
+)
+DETECTOR_FIT = Record(
+    "_describe.findings:Findings",
+    {
+        **_plain("method moment alpha pvalue profile profile_is_pvalue cautions"),
+        "sample": _SAMPLE,
+        "smoothing": Record("_smoothing.kernels:Smoothing", _plain("bandwidth kernel")),
+        "breaks": _BREAKS,
+        "tests": _keyed("start stop stage statistic pvalue significant"),
+        "attribution": _keyed("position moment covariate share where change part"),
+        "curves": ListOf(_CURVES),
+        "trees": OrNone(_TREES),
+        "level": OrNone(_LEVEL),
+        "answers": _ANSWERS,
+    },
+)
+
+# The detector of common breaks.
+
+PANEL_FIT = Record(
+    "_common.findings:PanelFindings",
+    {
+        **_plain("moment alpha tested pvalue heat cautions"),
+        "sample": _SAMPLE,
+        "names": Labels(),
+        "breaks": _keyed("position pvalue ci_low ci_high responses"),
+        "changes": _keyed("position response probability moment jump jump_se"),
+    },
+)
+
+# The monitor. What it has learned is not stored, since that follows from its rows.
+
+_READER = Record(
+    "_input.batches:Reader",
+    {
+        **_plain("columns x_names y_name categories time_column dated share nan_policy"),
+        **_plain("texts last_row names ordered"),
+        "last": OrNone(Index()),
+    },
+)
+_RULES = Record(
+    "_monitor.rules:Rules",
+    {
+        **_plain("run_length timed min_change relative adapt direction"),
+        "model": Record("_monitor.model:Model", _plain("moment dependence coded")),
+    },
+)
+_MARKS = Record(
+    "_monitor.stream:Marks",
+    _plain("rows regime learned unseen borrows looked history quiet_start first_watched suspected"),
+)
+_STREAM = Record(
+    "_monitor.stream:Stream",
+    {**_plain("rows evidence reference baseline"), "rules": _RULES, "marks": _MARKS},
+)
+_ALARM = Record(
+    "_monitor.alarm:Alarm",
+    _plain("position start moment mean_change sd_change least along direction quiet"),
+    as_tuple=True,
+)
+_COVERAGE = Record(
+    "_monitor.coverage:Coverage", _plain("fates learning unjudged blind ago"), as_tuple=True
+)
+MONITOR_FIT = Record(
+    "_monitor.record:Record",
+    {
+        **_plain("passed history cautions quiet_count"),
+        "reader": _READER,
+        "stream": _STREAM,
+        "labels": OrNone(Index()),
+        "alarms": ListOf(_ALARM),
+        "times": Index(),
+        "coverage": _COVERAGE,
+        "quiet": ListOf(Pair(_ALARM, Codec())),
+    },
+)
+
+# The public classes. Beside these keys each may hold public attributes, such as its parameters, and
+# what scikit-learn, sktime or the caller set on it. A result that is a named tuple holds its items.
+
+EFFECT = _keyed(
+    "total pvalue observed count alpha rows index band earlier first_shown left_out name prefix "
+    "baseline cautions"
+)
+PUBLIC_CLASSES: dict[str, dict[str, Codec]] = {
+    "ConditionalMomentBreakDetector": {"_findings": DETECTOR_FIT},
+    "CommonBreakDetector": {"_findings": PANEL_FIT},
+    "BreakMonitor": {"_record": MONITOR_FIT},
+    "SktimeBreakDetector": _plain("_reported"),
+    "SktimeCommonBreakDetector": {},
+    "SktimeBreakMonitor": _plain("_head _last_batch"),
+    "Effect": dict.fromkeys(EFFECT.keys, Codec()),
+    "Summary": _plain("_verdict _facts _sections _cautions"),
+    "SeriesDisplay": {"_findings": DETECTOR_FIT},
+    "EvidenceDisplay": {"_findings": DETECTOR_FIT},
+    "ResidualsDisplay": {"_findings": DETECTOR_FIT, **_plain("_rows _times _residual")},
+    "CurvesDisplay": {"_findings": DETECTOR_FIT, **_plain("_along")},
+    "DifferenceDisplay": {"_findings": DETECTOR_FIT, **_plain("_number _moment _along")},
+    "VarianceDisplay": {"_findings": DETECTOR_FIT, **_plain("_segment _along")},
+    "HeatMapDisplay": {"_findings": PANEL_FIT},
+    "MonitorDisplay": {"_record": MONITOR_FIT},
+    "EffectDisplay": _plain("_effect"),
+}
+
+
+def versioned(state: dict[str, Any]) -> dict[str, Any]:
+    """Return the state of a public object, marked with today's format."""
+    return {**state, "_format_version": FORMAT_VERSION}
+
+
+def unversioned(state: dict[str, Any]) -> dict[str, Any]:
+    """Return a stored state without its mark, or refuse it if a later release wrote it."""
+    state = dict(state)
+    version = state.pop("_format_version", 0)
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"This estimator was stored in format {version}, but the installed nonparam_breaks "
+            f"reads formats up to {FORMAT_VERSION}. Upgrade nonparam_breaks."
+        )
+    return state
