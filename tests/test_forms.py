@@ -11,12 +11,13 @@ from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 from sklearn.pipeline import make_pipeline
 
 from nonparam_breaks import ConditionalMomentBreakDetector
+from nonparam_breaks._regression.occam import log_factor
+from nonparam_breaks._regression.splines import basis
 from nonparam_breaks._smoothing.kernels import Smoothing
 from nonparam_breaks._weigh import forms
 from nonparam_breaks._weigh.axes import axes
 from nonparam_breaks._weigh.given_x import GivenX
-from nonparam_breaks._weigh.shapes import Scored, likeliest_shapes, log_factor
-from nonparam_breaks._weigh.splines import basis
+from nonparam_breaks._weigh.shapes import Scored, likeliest_shapes
 from nonparam_breaks._weigh.splits import at_row, everywhere
 
 N, AT = 1500, 700

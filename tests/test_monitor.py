@@ -9,7 +9,7 @@ from series import after, ar, curve, watch
 from nonparam_breaks import ReliabilityWarning
 from nonparam_breaks._monitor import filters
 from nonparam_breaks._monitor.contrasts import Contrasts, totals
-from nonparam_breaks._weigh.noise import family
+from nonparam_breaks._regression.noise import noise_models
 from nonparam_breaks._weigh.sequential import ScoredRows
 
 
@@ -159,7 +159,7 @@ def test_a_constant_series_alarms_when_it_moves(noise):
 def test_the_filter_is_generalised_least_squares_on_the_sums():
     n, rho = 512, 0.7
     values, design = ar(np.random.default_rng(0), rho, 100_000), filters.sums_design(n, "short")
-    members = family(n, 1, "short")
+    members = noise_models(n, 1, "short")
     bands = np.repeat(np.arange(len(members.counts)), members.counts)
     spectrum = (1 - rho**2) / (1 - 2 * rho * np.cos(np.pi / n * np.arange(1, n)) + rho**2)
     covariance = np.tensordot(np.bincount(bands, spectrum) / members.counts, design.gram, 1)

@@ -7,7 +7,7 @@ from scipy.fft import dct
 from series import after, ar, curve, fit, fits
 
 from nonparam_breaks._measure import jumps
-from nonparam_breaks._weigh.noise import family
+from nonparam_breaks._regression.noise import noise_models
 
 TIME = np.linspace(0, 1, 600)
 
@@ -134,11 +134,14 @@ def test_the_jump_against_a_naive_average_over_models(monkeypatch):
     monkeypatch.setattr(jumps, "_variance_ratio", lambda *_: 1)
     n, rng = 40, np.random.default_rng(0)
     y = ar(rng, 0.5, n) + 2 * after(25, n) + np.linspace(0, 2, n)
-    members, (u, *terms) = family(n, 1, "auto"), dct([y, after(25, n), range(n)], norm="ortho")
+    members, (u, *terms) = (
+        noise_models(n, 1, "auto"),
+        dct([y, after(25, n), range(n)], norm="ortho"),
+    )
     logs, means, variances = [], [], []
-    priors = members.log_joint(np.ones(len(members.wanders)), jumps._WANDER_ODDS)
+    priors = members.log_prior(jumps._WANDER_ODDS)
     for k, prior in enumerate(priors):
-        root = np.sqrt(members.spectrum(k))
+        root = np.sqrt(members.precision(k))
         for count in (1, 2):
             design = np.transpose(terms[:count])[1:] * root[:, None]
             sizes, (squares,), *_ = np.linalg.lstsq(design, u[1:] * root, rcond=None)

@@ -10,25 +10,25 @@ from scipy.special import logsumexp, ndtri
 from scipy.stats import gamma, norm, rankdata
 from series import after, ar, curve
 
+from nonparam_breaks._regression.changes import changes
+from nonparam_breaks._regression.curves import fit_curves
+from nonparam_breaks._regression.noise import cosines, noise_models
+from nonparam_breaks._regression.splines import basis
+from nonparam_breaks._stats.robust import without_outliers
 from nonparam_breaks._weigh.calibration import log_pvalue
-from nonparam_breaks._weigh.changes import changes
-from nonparam_breaks._weigh.channel import Channel, Prior
-from nonparam_breaks._weigh.curves import fit_curves
-from nonparam_breaks._weigh.noise import cosines, family
 from nonparam_breaks._weigh.odds import any_of
 from nonparam_breaks._weigh.own_curves import two_curves
-from nonparam_breaks._weigh.robust import without_outliers
 from nonparam_breaks._weigh.scores import normal_scores, scores
 from nonparam_breaks._weigh.sets import _JointFit, best_set
-from nonparam_breaks._weigh.splines import basis
+from nonparam_breaks._weigh.step_model import Prior, StepModel
 from nonparam_breaks._weigh.tails import discounted
 
 N = 60
 WIDTHS = (1, 3, 9)
 
 
-def channel(values, **prior):
-    return Channel(values, np.arange(len(values) + 1), Prior(**prior))
+def step_model(values, **prior):
+    return StepModel(values, np.arange(len(values) + 1), Prior(**prior))
 
 
 def ramp(place, width, n=N):
@@ -37,7 +37,7 @@ def ramp(place, width, n=N):
 
 def dense_precision(members, member):
     cosine = dct(np.eye(members.n), norm="ortho", axis=0)[1:]
-    return cosine.T @ np.diag(members.spectrum(member)) @ cosine
+    return cosine.T @ np.diag(members.precision(member)) @ cosine
 
 
 def squares_left(precision, y, design):
@@ -47,9 +47,9 @@ def squares_left(precision, y, design):
 
 @pytest.mark.parametrize("n", [N, N + 1])
 def test_products_are_those_of_generalised_least_squares(n):
-    found = channel(np.random.default_rng(0).normal(size=n).cumsum(), widths=WIDTHS)
-    precision = dense_precision(found.family, found.likeliest)
-    (cross,), (own,) = found.profiles(np.array([found.likeliest]))
+    found = step_model(np.random.default_rng(0).normal(size=n).cumsum(), widths=WIDTHS)
+    precision = dense_precision(found.null.noise, found.null.likeliest)
+    (cross,), (own,) = found.profiles(np.array([found.null.likeliest]))
     for kind, width in enumerate(WIDTHS):
         for place in (10, 30, n - 10):
             change = ramp(place, width, n)
@@ -60,8 +60,8 @@ def test_products_are_those_of_generalised_least_squares(n):
 
 
 def test_every_member_has_the_same_determinant():
-    members = family(300, 1, "auto")
-    np.testing.assert_allclose(np.log(members.precision) @ members.counts, 0, atol=1e-8)
+    members = noise_models(300, 1, "auto")
+    np.testing.assert_allclose(np.log(members.band_precision) @ members.counts, 0, atol=1e-8)
 
 
 @pytest.mark.parametrize(("rho", "width", "size"), [(0, 1, 1.5), (0.6, 1, 3), (0.6, 9, 6)])
@@ -69,11 +69,11 @@ def test_the_bayes_factor_is_the_sum_over_every_member(rho, width, size):
     gaps = []
     for seed in range(3):
         y = ar(np.random.default_rng(seed), rho, N) + size * ramp(25, width)
-        found, change = channel(y, widths=WIDTHS), ramp(25, width)[None]
-        precisions = [dense_precision(found.family, k) for k in range(len(found.null))]
+        found, change = step_model(y, widths=WIDTHS), ramp(25, width)[None]
+        precisions = [dense_precision(found.null.noise, k) for k in range(len(found.null.noise))]
         null = np.array([y @ each @ y for each in precisions])
         chi = (N - 1) * np.log(null / [squares_left(each, y, change) for each in precisions])
-        joint = found.family.log_joint(null, 1.0)
+        joint = found.null.noise.log_prior(1.0) - (N - 1) / 2 * np.log(null)
         factor = np.exp(logsumexp(joint + (chi - np.log1p(chi)) / 2 - 1.4) - logsumexp(joint))
         naive = np.log(factor**2 / (factor + 2) * (0.6 if width == 1 else 0.2))
         gaps.append(found.one_change()[WIDTHS.index(width), 25] - naive)
@@ -82,7 +82,7 @@ def test_the_bayes_factor_is_the_sum_over_every_member(rho, width, size):
 
 def test_a_set_shows_what_one_change_cannot():
     truth = np.arange(20, 200, 20)
-    found = channel(np.random.default_rng(0).normal(size=200) + 4 * (np.arange(200) // 20 % 2))
+    found = step_model(np.random.default_rng(0).normal(size=200) + 4 * (np.arange(200) // 20 % 2))
     several = best_set(found, 5)
     assert list(several.places) == pytest.approx(list(truth), abs=1)
     assert (several.intervals[0] <= truth).all()
@@ -92,13 +92,14 @@ def test_a_set_shows_what_one_change_cannot():
 
 def test_own_evidence_belongs_to_each_change():
     y = np.random.default_rng(0).normal(size=600) + 9 * after(200, 600) + 2 * after(400, 600)
-    large, small = best_set(channel(y), 5).own
+    large, small = best_set(step_model(y), 5).own
     assert large > small + 10 > 20
 
 
 def test_a_random_walk_is_no_set_of_changes():
     sets = [
-        best_set(channel(np.random.default_rng(k).normal(size=300).cumsum()), 5) for k in range(20)
+        best_set(step_model(np.random.default_rng(k).normal(size=300).cumsum()), 5)
+        for k in range(20)
     ]
     assert np.mean([each is not None and each.evidence > 1 for each in sets]) <= 0.1
 
@@ -114,9 +115,9 @@ def test_two_curves_are_weighed_by_two_regressions():
     rng = np.random.default_rng(0)
     x, late = np.sort(rng.normal(size=(2, 30))).ravel(), after(30, N)
     other, y = x + 0.1 * x**2, x * (1 + late) + 2 * late + 0.3 * rng.normal(size=N)
-    found = channel(y - other, dependence="none")
+    found = step_model(y - other, dependence="none")
     designs = np.array([x, other, late, late * x])
-    left = [squares_left(dense_precision(found.family, 0), y, designs[:k]) for k in (2, 3, 4)]
+    left = [squares_left(dense_precision(found.null.noise, 0), y, designs[:k]) for k in (2, 3, 4)]
     chi = (3 - N) * np.diff(np.log(left))
     assert two_curves(found, np.array([x, other])).argmax() == 30
     naive = ((chi - np.log1p(chi)) / 2).sum() - 2.1
@@ -133,8 +134,8 @@ def test_two_curves_are_weighed_by_two_regressions():
     ],
 )
 def test_the_family_tells_noises_apart(make, white, wander):
-    found = channel(make(np.random.default_rng(0)))
-    assert (found.white, np.exp(found.null.clip(-60)) @ found.family.wanders > 0.9) == (
+    found = step_model(make(np.random.default_rng(0)))
+    assert (found.white, found.null.posterior @ found.null.noise.wanders > 0.9) == (
         white,
         wander,
     )
@@ -203,13 +204,15 @@ def test_beyond_the_table_the_pvalue_falls_as_one_over_the_bayes_factor():
 def test_a_step_amid_heavy_tails_counts_for_less_than_in_normal_noise_of_that_size():
     rng = np.random.default_rng(0)
     noises = rng.normal(size=400), rng.standard_t(2, 400)
-    plain, heavy = (channel(e / e.std() + 3 * after(392, 400), dependence="none") for e in noises)
+    plain, heavy = (
+        step_model(e / e.std() + 3 * after(392, 400), dependence="none") for e in noises
+    )
     assert plain.one_change()[0, 392] > 15
     assert heavy.one_change()[0, 392] < 0.6 * plain.one_change()[0, 392]
 
 
 def test_steps_in_white_noise_need_no_transform():
-    found = channel(np.random.default_rng(0).normal(size=N) + 5)
+    found = step_model(np.random.default_rng(0).normal(size=N) + 5)
     quick, general = found.profiles(np.array([0])), found.profiles(np.array([0, 1]))
     for one, several in zip(quick, general, strict=True):
         np.testing.assert_allclose(one[0], several[0], atol=1e-9)
@@ -235,7 +238,7 @@ def naive_log_prior_of_set(n, kinds, sizes, chi):
 def test_the_prior_of_every_subset_is_that_of_its_changes_drawn_in_turn():
     places, kinds = np.array([10, 20, 30, 40, 50]), np.array([0, 2, 0, 0, 1])
     y = np.random.default_rng(0).normal(size=N) + [4, -5, 3, 6, -4] @ after(places[:, None], N)
-    fit = _JointFit(channel(y, widths=WIDTHS), 0, kinds, places, 2)
+    fit = _JointFit(step_model(y, widths=WIDTHS), 0, kinds, places, 2)
     subsets = np.array([each for each in product([False, True], repeat=5) if sum(each) > 1])
     naive = [naive_log_prior_of_set(N, kinds[k], fit.sizes[k], fit.chi[k]) for k in subsets]
     np.testing.assert_allclose(fit.log_priors(subsets), naive, atol=1e-6)

@@ -11,8 +11,8 @@ import pandas as pd
 from nonparam_breaks._common.members import TOOK_PART
 from nonparam_breaks._input.sample import Sample
 from nonparam_breaks._smoothing.fit import cap_gross_outliers
+from nonparam_breaks._stats.robust import median, typical
 from nonparam_breaks._types import Array
-from nonparam_breaks._weigh.robust import median, typical
 
 _MAX_HEAT_COLUMNS = 500  # About as many as a figure has pixels across.
 

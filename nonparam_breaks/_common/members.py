@@ -11,13 +11,13 @@ from nonparam_breaks._common.pool import Pool, Steps, pools
 from nonparam_breaks._common.spectra import MIN_LOG_WEIGHT
 from nonparam_breaks._common.stretches import PanelStretches, moment_of
 from nonparam_breaks._measure.jumps import jump
+from nonparam_breaks._regression.occam import log_factor
 from nonparam_breaks._segment.records import Location
 from nonparam_breaks._segment.stretches import Span
 from nonparam_breaks._smoothing.fit import cap_gross_outliers
+from nonparam_breaks._stats.logs import log_sum
 from nonparam_breaks._types import Array, Dependence
-from nonparam_breaks._weigh.noise import log_sum
 from nonparam_breaks._weigh.odds import any_of
-from nonparam_breaks._weigh.shapes import log_factor
 
 # The prior for the share of the responses that take part: each of these is as likely. A judgement:
 # with larger shares, a response would count with no evidence of its own.

@@ -14,11 +14,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nonparam_breaks._common.spectra import MAX_BLOCKS, Spectra, spectra
+from nonparam_breaks._common.spectra import MAX_BLOCKS, MIN_LOG_WEIGHT, Spectra, spectra
+from nonparam_breaks._regression.changes import RULED_OUT, changes
+from nonparam_breaks._regression.noise import cosines
+from nonparam_breaks._regression.occam import LOG_OCCAM_FACTOR
+from nonparam_breaks._stats.logs import log_sum, probabilities
 from nonparam_breaks._types import Array, Dependence
-from nonparam_breaks._weigh.changes import RULED_OUT, changes
-from nonparam_breaks._weigh.channel import SIZE_PRICE, Channel
-from nonparam_breaks._weigh.noise import cosines, log_sum
+from nonparam_breaks._weigh.step_model import StepModel
 from nonparam_breaks._weigh.tails import heaviness, skewness
 
 # The prior. These are judgements.
@@ -44,7 +46,7 @@ _COMPRESSION = 20
 class Pool:
     """Some series of a stretch, each in the same number of blocks of the rows that it has.
 
-    To the odds of a break it is a channel with these `edges`. Each series counts for a `share`.
+    To the odds of a break it is a step model with these `edges`. Each series counts for a `share`.
     """
 
     def __init__(self, values: Array, blocks: int, dependence: Dependence, share: float) -> None:
@@ -64,21 +66,23 @@ class Pool:
         self._means = means
         self._coefficients = cosines(means)
         self._own_edges = own_edges
-        self._squares = self._noise.squares(self._coefficients)
+        self._null = self._noise.fit(self._coefficients)
+        self._squares = self._null.squares.T
 
     def one_change(self) -> Array:
         """The log Bayes factor at each edge, as the only row of an array."""
         noise = self._noise
         count = len(self._coefficients)
-        posterior = noise.posterior(self._squares)
+        # A tiny probability still counts here, since it multiplies a huge Bayes factor.
+        posterior = np.exp(np.maximum(self._null.log_posterior.T, MIN_LOG_WEIGHT))
         places = self._places(self.edges)
         silent = (places < _MIN_SIDE_BLOCKS) | (places > noise.n - _MIN_SIDE_BLOCKS)
         # By kind and series: the likelihood of that kind, over that of the whole family.
         ratios = posterior / np.exp(noise.log_prior[:, None])
         kinds = self._likely_kinds(ratios)
         chances = np.unique(count**-_SPARSITIES * (1 - 1e-9))
-        plausible = noise.is_short | (posterior.max(axis=1) > _NEGLIGIBLE_PROBABILITY)
-        members = np.union1d(kinds, np.flatnonzero(plausible))
+        plausible = ~noise.models.wanders | (posterior.max(axis=1) > _NEGLIGIBLE_PROBABILITY)
+        models = np.union1d(kinds, np.flatnonzero(plausible))
         # A row for each shared kind, and a last one for series that share none.
         alike = np.vstack([(1 - _UNLIKE_SHARE) * ratios[kinds], np.zeros(count)])
         whole = alike + np.append(np.full(len(kinds), _UNLIKE_SHARE), 1)[:, None]
@@ -86,9 +90,9 @@ class Pool:
         totals = np.zeros((len(chances), len(null), len(self.edges)))
         for first in range(0, count, _CHUNK_SERIES):
             own = slice(first, first + _CHUNK_SERIES)
-            factors = _bayes_factors(noise, self._coefficients[own], self._squares[:, own], members)
-            usual = np.einsum("mk,mkp->kp", posterior[members, own], factors)
-            factors = np.concatenate([factors[members.searchsorted(kinds)], usual[None]])
+            factors = _bayes_factors(noise, self._coefficients[own], self._squares[:, own], models)
+            usual = np.einsum("mk,mkp->kp", posterior[models, own], factors)
+            factors = np.concatenate([factors[models.searchsorted(kinds)], usual[None]])
             weight = (alike / whole)[:, own, None]
             factors = weight * factors + (1 - weight) * usual
             information = posterior[:, own].T @ noise.information
@@ -116,7 +120,8 @@ class Pool:
         own = noise.information[:, places]
         left = np.maximum(self._squares - cross * cross / own, 1e-12 * self._squares)
         # The step has a flat prior, so it is Student's t, with n - 2 degrees of freedom.
-        posterior = noise.posterior(left * (own / left) ** (1 / (noise.n - 1)))
+        logs = self._null.log_joint(left.T).T + np.log(left / own) / 2
+        posterior = probabilities(logs - log_sum(logs, axis=0))
         sizes = cross / own
         size = (posterior * sizes).sum(axis=0)
         variance = (posterior * (left / own / (noise.n - 4) + (sizes - size) ** 2)).sum(axis=0)
@@ -132,7 +137,7 @@ class Pool:
         """With steps, the noise is that of the series less their slowest cosines."""
         noise = self._noise
         quick = self._coefficients * (np.arange(noise.n - 1) >= _STEP_COSINES)
-        stepped = noise.posterior(noise.squares(quick)) / np.exp(noise.log_prior[:, None])
+        stepped = noise.fit(quick).posterior.T / np.exp(noise.log_prior[:, None])
         mixed = (_UNLIKE_SHARE + (1 - _UNLIKE_SHARE) * each for each in (ratios, stepped))
         logs = (np.log(each).sum(axis=1) + noise.log_prior for each in mixed)
         return np.unique([np.argsort(-each)[:_KEPT_KINDS] for each in logs])
@@ -164,15 +169,15 @@ def _tail_discount(means: Array, factors: Array, information: Array) -> Array:
     for k, (values, own) in enumerate(zip(means, logs, strict=True)):
         if own.max() > 0:
             skew = max(skewness(values), heaviness(values, own.argmax()[None], np.ones(1, int)))
-            shares[k] = np.exp(Channel.robust(own, information[k], np.ones(1), skew) - own)
+            shares[k] = np.exp(StepModel.robust(own, information[k], np.ones(1), skew) - own)
     return shares
 
 
-def _bayes_factors(noise: Spectra, coefficients: Array, squares: Array, members: Array) -> Array:
-    """By each of these members, series and place, a channel's Bayes factor for a step."""
-    explained = np.square(noise.steps(coefficients, members)) / noise.information[members, None]
-    explained /= squares[members, :, None]
+def _bayes_factors(noise: Spectra, coefficients: Array, squares: Array, models: Array) -> Array:
+    """By each of these models, series and place, the Bayes factor for a step."""
+    explained = np.square(noise.steps(coefficients, models)) / noise.information[models, None]
+    explained /= squares[models, :, None]
     chi = (1 - noise.n) * np.log(np.maximum(1 - explained, 1e-12))
     excess = np.maximum(chi / 2 - _COMPRESSED_FROM, 0)
     half = np.minimum(chi / 2, _COMPRESSED_FROM) + excess / _COMPRESSION
-    return np.exp(half - SIZE_PRICE) / np.sqrt(1 + chi)
+    return np.exp(half + LOG_OCCAM_FACTOR) / np.sqrt(1 + chi)

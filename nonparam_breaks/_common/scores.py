@@ -9,11 +9,7 @@ import numpy as np
 
 from nonparam_breaks._prepare.fitted_rows import FittedRows, X, Y
 from nonparam_breaks._smoothing.fit import cap_gross_outliers
-from nonparam_breaks._types import Array, Dependence
-from nonparam_breaks._weigh.aspects import LEAST_INDEPENDENT_SHARE, MOSTLY_PREDICTABLE
-from nonparam_breaks._weigh.given_x import GivenX
-from nonparam_breaks._weigh.residuals import Residuals, residuals
-from nonparam_breaks._weigh.robust import (
+from nonparam_breaks._stats.robust import (
     NO_VARIATION,
     differences,
     running_median,
@@ -21,6 +17,10 @@ from nonparam_breaks._weigh.robust import (
     typical,
     without_outliers,
 )
+from nonparam_breaks._types import Array, Dependence
+from nonparam_breaks._weigh.aspects import LEAST_INDEPENDENT_SHARE, MOSTLY_PREDICTABLE
+from nonparam_breaks._weigh.given_x import GivenX
+from nonparam_breaks._weigh.residuals import Residuals, residuals
 from nonparam_breaks._weigh.scores import WILD_RUN
 from nonparam_breaks._weigh.shapes import less_moving_mean
 

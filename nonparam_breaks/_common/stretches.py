@@ -140,9 +140,9 @@ class PanelStretches:
             for each in StretchModel(lone).aspects("mean", self.settings.dependence, self.gap):
                 views += [view._replace(odds=share * view.odds) for view in each.views]
         for own, pool in aspect.own_pools:
-            channel: Any = pool
+            model: Any = pool
             share = odds * (1 - _FACTORS_SHARE * bool(shared)) * len(own) / count
-            views.append(View(share, channel))
+            views.append(View(share, model))
         return views
 
 

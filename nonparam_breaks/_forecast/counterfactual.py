@@ -12,8 +12,8 @@ from scipy.special import stdtr
 from nonparam_breaks._forecast.mean_curve import REFITTED_ROWS, MeanCurve
 from nonparam_breaks._forecast.noise import Noise
 from nonparam_breaks._prepare.fitted_rows import FittedRows
+from nonparam_breaks._stats.robust import FLOOR
 from nonparam_breaks._types import Array, Dependence
-from nonparam_breaks._weigh.robust import FLOOR
 
 # Judgements, which trade the detail in time against the cost. A step may be several rows.
 _MAX_STEPS = 512  # From the baseline's end to the last row.

@@ -10,10 +10,12 @@ from scipy.fft import dct, idct
 from nonparam_breaks._forecast.noise import Noise
 from nonparam_breaks._prepare.cycles import year_at
 from nonparam_breaks._prepare.fitted_rows import DAY, POSITION, FittedRows
+from nonparam_breaks._regression.feasible import feasible_fit
+from nonparam_breaks._regression.gls import unpenalised
+from nonparam_breaks._regression.noise import cosines, noise_models
+from nonparam_breaks._stats.blocks import block_means
+from nonparam_breaks._stats.robust import FLOOR, winsorised
 from nonparam_breaks._types import Array
-from nonparam_breaks._weigh.blocks import block_means
-from nonparam_breaks._weigh.noise import cosines
-from nonparam_breaks._weigh.robust import FLOOR, winsorised
 
 # A row's drift comes from the other blocks of time, as if they were other folds. These are
 # judgements: shorter blocks follow the level more closely, but their means are noisier.
@@ -60,11 +62,11 @@ def level_of(fitted: FittedRows, rows: Array, breaks: Array) -> Level:
     steps = np.reshape([block_means(1.0 * (np.arange(n) >= c), edges) for c in cuts], (-1, count))
     values = block_means(residual, edges)
 
-    sizes, drift, noise = _fit_steps(values, steps, round(block))
+    sizes, drift, noise = _steps_and_drift(values, steps, round(block))
     smooth = forecast = np.zeros(count)
     probably_not_white = noise.posterior[0, 0] < 0.5
     if probably_not_white and np.ptp(drift) > FLOOR:
-        smooth = _leave_one_out(drift, noise.spectrum())
+        smooth = _leave_one_out(drift, 1 / noise.mean_model().precision(0))
         past = noise.past(drift)
         forecast = forecast + sum(k.probability * k.weights @ past for k in noise.forecasts(count))
 
@@ -85,17 +87,15 @@ def level_of(fitted: FittedRows, rows: Array, breaks: Array) -> Level:
     )
 
 
-def _fit_steps(values: Array, steps: Array, block: int) -> tuple[Array, Array, Noise]:
-    """The steps' sizes by feasible generalised least squares, what they leave, and its noise."""
-
-    def fitted(terms: Array) -> tuple[Array, Array, Noise]:
-        sizes = np.linalg.lstsq(terms[:-1].T, terms[-1], rcond=None)[0]
-        drift = values - sizes @ steps
-        return sizes, drift - drift.mean(), Noise(drift, block, "auto", lines=False)
-
-    terms = cosines(np.vstack([steps, values]))
-    *_, first_noise = fitted(terms)
-    return fitted(terms / np.sqrt(first_noise.spectrum() + FLOOR**2))
+def _steps_and_drift(values: Array, steps: Array, block: int) -> tuple[Array, Array, Noise]:
+    """Return the steps' sizes by generalised least squares, what they leave, and its noise."""
+    sizes = np.zeros(0)
+    if len(steps):
+        noise = noise_models(len(values), block, "auto")
+        fit = feasible_fit(cosines(values), noise, unpenalised(cosines(steps)), from_white=True)
+        sizes = fit.coefficients(0)
+    drift = values - sizes @ steps
+    return sizes, drift - drift.mean(), Noise(drift, block, "auto", lines=False)
 
 
 def _leave_one_out(values: Array, spectrum: Array) -> Array:

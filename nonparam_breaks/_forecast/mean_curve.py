@@ -7,20 +7,21 @@ squares, with a ridge towards that centre and a penalty on bends.
 from __future__ import annotations
 
 import numpy as np
-from scipy.fft import dct
 
 from nonparam_breaks._forecast.noise import Noise
 from nonparam_breaks._prepare.cycles import waves
 from nonparam_breaks._prepare.fitted_rows import DAY, FittedRows, clock_of
+from nonparam_breaks._regression.gls import Design, GeneralisedLeastSquares
+from nonparam_breaks._regression.noise import NoiseModels, cosines
+from nonparam_breaks._regression.penalised import PenalisedFit, equations_of
 from nonparam_breaks._smoothing.fit import cap_gross_outliers
+from nonparam_breaks._stats.robust import FLOOR
 from nonparam_breaks._types import Array, Dependence
-from nonparam_breaks._weigh.penalised import PenalisedFit, equations_of
-from nonparam_breaks._weigh.robust import FLOOR
 
 # Judgements, which bound the cost.
 REFITTED_ROWS = 8192  # The latest. Where earlier rows alone have an x, the centre stands.
 _MAX_PHASES = 200  # A cycle with more is not refitted: their errors average out.
-_GLS_PASSES = 2  # Of estimating the noise, and then the curve.
+_PASSES = 2  # Of estimating the noise, and then the curve.
 _CHUNK_ROWS = 16_384  # Whose regressors are held at once.
 # Judgements about the model.
 _MIN_SPREAD = 0.3  # Of the usual one. A robust spread misses the rare errors where y is steady.
@@ -40,34 +41,36 @@ class MeanCurve:
         self._cycles = [c for c in prepared.derived.cycles if len(c.levels) <= _MAX_PHASES]
         self._usual_spread = np.sqrt(np.square(prepared.curves.at(prepared.series.basis)[1]).mean())
         self._slopes = _outer_slopes(fitted, rows[-REFITTED_ROWS:])
+        self._means: Array | float = 0.0
         design, residual, spread = self._at(rows[-REFITTED_ROWS:])
         design = design / spread[:, None]
+        self._means = design.mean(axis=0)  # The level is left to the forecast of the noise.
+        design -= self._means
         errors = values = cap_gross_outliers(residual / spread)
         self.leverage = np.zeros(len(values) - 1)
-        size = len(prepared.series.basis.bends)
-        terms = dct(design, norm="ortho", axis=0)
-        for _ in range(_GLS_PASSES):
+        terms, target = cosines(design.T), cosines(values)
+        line = cosines(np.linspace(-1, 1, len(values)))[None]
+        for _ in range(_PASSES):
             noise = Noise(errors, 1, dependence, self.leverage)
-            spectrum = noise.spectrum()
-            deviations = np.sqrt(np.append(spectrum[0], spectrum) + FLOOR**2)
-            table = np.column_stack([terms, dct(values, norm="ortho")]) / deviations[:, None]
             # A trend that the forecast may carry on must not be taken for the work of x.
-            probably_trends = noise.posterior[1].sum() > 0.5
-            line = dct(np.linspace(-1, 1, len(values)), norm="ortho") / deviations
-            line *= probably_trends / np.linalg.norm(line)
-            table -= np.outer(line, line @ table)
-            whitened, target = table[:, :-1], table[:, -1]
-            penalty = np.eye(whitened.shape[1]) / (_CENTRE_ERROR * values.std() + FLOOR) ** 2
-            penalty[:size, :size] /= max(self._usual_spread, 1) ** 2
-            pull = np.zeros(len(penalty))
-            if size:
-                rough = self._roughness(whitened[:, :size], target)
-                penalty[:size, :size] += rough
-                pull[:size] = rough @ prepared.curves.centre
-            self.covariance = np.linalg.inv(whitened.T @ whitened + penalty)
-            self._coefficients = self.covariance @ (whitened.T @ target - pull)
-            self.leverage = ((whitened @ self.covariance) * whitened).sum(axis=1)[1:]
+            trend = line if noise.posterior[1].sum() > 0.5 else line[:0]
+            self._refit(terms, target, trend, noise.mean_model())
             errors = values - design @ self._coefficients
+
+    def _refit(self, terms: Array, target: Array, trend: Array, noise: NoiseModels) -> None:
+        """Set the coefficients, their covariance and the leverage, under one noise model."""
+        weights = np.sqrt(noise.precision(0))
+        direction = trend * weights / np.linalg.norm(trend * weights, axis=1, keepdims=True)
+        whitened = np.vstack([terms, target]) * weights
+        whitened -= whitened @ direction.T @ direction
+        mean, root = self._prior(whitened[:-1], whitened[-1], np.sqrt(np.mean(target**2)))
+        penalties = np.repeat([1.0, 0.0], [len(terms), len(trend)])
+        design = Design(np.vstack([root.T @ terms, trend]), penalties[None])
+        fit = GeneralisedLeastSquares(target - mean @ terms, noise, design=design)
+        own = slice(len(terms))
+        self._coefficients = mean + root @ fit.coefficients(0)[own]
+        self.covariance = root @ fit.covariance(0)[own, own] @ root.T / fit.variances[0]
+        self.leverage = fit.leverage(0) - np.square(direction).sum(axis=0)
 
     def at(self, rows: Array, groups: Array) -> tuple[Array, Array, Array, Array]:
         """By row, y less its mean, its spread, and the variance of the mean's error.
@@ -112,14 +115,26 @@ class MeanCurve:
             columns += [*waves(rows[:, DAY])[prepared.year.any(axis=1)].reshape(-1, len(rows))]
         residual = series.y - prepared.curves.level - hats @ prepared.curves.centre
         spread = np.hypot(prepared.curves.at(series.basis)[1], _MIN_SPREAD * self._usual_spread)
-        return np.column_stack(columns), residual, spread
+        return np.column_stack(columns) - spread[:, None] * self._means, residual, spread
 
-    def _roughness(self, whitened: Array, target: Array) -> Array:
-        """The penalty on the bends of the whole curve, as its marginal likelihood asks."""
-        prepared = self._fitted.prepared
-        fit = PenalisedFit(prepared.series.basis)
-        fit.solve(equations_of(whitened, target + whitened @ prepared.curves.centre))
-        return fit.penalty
+    def _prior(self, terms: Array, target: Array, scale: float) -> tuple[Array, Array]:
+        """Return the prior mean of the coefficients, and a square root of their prior covariance.
+
+        The penalty on the bends of the whole curve is the one that the marginal likelihood of these
+        whitened `terms` and `target` asks for. `scale` is that of the noise.
+        """
+        basis, centre = self._fitted.prepared.series.basis, self._fitted.prepared.curves.centre
+        hats = slice(basis.size)
+        penalty = np.eye(len(terms)) / (_CENTRE_ERROR * scale + FLOOR) ** 2
+        penalty[hats, hats] /= max(self._usual_spread, 1) ** 2
+        pull = np.zeros(len(penalty))
+        if basis.size:
+            fit = PenalisedFit(basis)
+            fit.solve(equations_of(terms[hats].T, target + centre @ terms[hats]))
+            penalty[hats, hats] += fit.penalty
+            pull[hats] = fit.penalty @ centre
+        root = np.linalg.inv(np.linalg.cholesky(penalty)).T
+        return -root @ (root.T @ pull), root
 
 
 def _excess(fitted: FittedRows, rows: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Forecast a series of residuals by kriging, under each likely member of the family of noise.
+"""Forecast a series of residuals by kriging, under each likely model of the family of noise.
 
 The formulas are those of universal kriging (Matheron, 1969), with a free level and perhaps a free
 slope. The past enters as means over blocks that lengthen with their age, so the cost stays linear.
@@ -7,17 +7,22 @@ slope. The past enters as means over blocks that lengthen with their age, so the
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.fft import dct, next_fast_len
 from scipy.linalg import cho_factor, cho_solve
 
+from nonparam_breaks._regression.gls import GeneralisedLeastSquares
+from nonparam_breaks._regression.noise import NoiseModels, cosines, frequency, noise_models
+from nonparam_breaks._regression.occam import chi_square, log_factor
+from nonparam_breaks._stats.logs import normalised
+from nonparam_breaks._stats.robust import FLOOR
 from nonparam_breaks._types import Array, Dependence
-from nonparam_breaks._weigh.noise import LEAST_LOG_CHANCE, cosines, family, frequency, log_sum
 
-# One member stands for each stratum of the posterior, in order of slow power. Strata are finer
-# where the noise is slowest, since those members make the tails of a forecast. Their edges are
+# One model stands for each stratum of the posterior, in order of slow power. Strata are finer
+# where the noise is slowest, since those models make the tails of a forecast. Their edges are
 # judgements, which trade the accuracy of those tails against the cost.
 _STRATA_WITHOUT_LINE = np.array([0, 0.3, 0.55, 0.72, 0.84, 0.92, 0.965, 0.99, 1])
 _STRATA_WITH_LINE = np.array([0, 0.6, 0.9, 1])
@@ -30,7 +35,7 @@ _BLOCK_GROWTH = 1.25  # at ages that grow in this ratio.
 
 # Prior odds, chosen by the interval score at placebo dates, which hardly varies with them.
 _WANDER_ODDS = 1.0  # Against white noise.
-_LINE_ODDS = 0.5  # Against no line.
+_LINE_ODDS = 2.0  # Against no line, before its Occam factor.
 
 # The slope of a random walk's log spectrum. Slower movement than the past shows is no wilder.
 _MAX_SPECTRAL_SLOPE = 2.0
@@ -43,7 +48,7 @@ _MIN_POWER = 1e-11  # As a share of the greatest: what double precision can carr
 
 
 class Kriging(NamedTuple):
-    """Under one member, which has this `probability`. Later values are `weights` times the past.
+    """Under one model, which has this `probability`. Later values are `weights` times the past.
 
     `autocovariance` is by lag. `explained` takes weights on the later values to the variance that
     the past removes from their sum, which is negative as far as a level or a slope is in doubt.
@@ -78,40 +83,40 @@ class Noise:
         lines: bool = True,
     ) -> None:
         self.n = n = len(values)
-        self.family = members = family(n, block, dependence)
+        self.models = noise_models(n, block, dependence)
         own = cosines(values) / np.sqrt(1 - np.minimum(leverage, _MAX_LEVERAGE))
-        line = cosines(np.linspace(0, 1, n))
-        total, cross, size = members.totals(np.array([own * own, own * line, line * line]))
-        total, cross, size = (members.precision @ each for each in (total + 1e-100, cross, size))
-        self._squares = np.array([total, np.maximum(total - cross * cross / size, 1e-12 * total)])
-        logs = np.where(members.is_line, -np.inf, members.log_joint(total, _WANDER_ODDS))
-        # The Bayes factor for a line has the form of a channel's for a step.
-        chi = (n - 2) * np.log(total / self._squares[1])
+        fit = GeneralisedLeastSquares(own, self.models, _WANDER_ODDS)
+        gram, cross = fit.products(cosines(np.linspace(0, 1, n))[None])
+        share = np.minimum(cross[:, 0] ** 2 / gram[:, 0, 0] / fit.squares, 1 - 1e-12)
+        self._squares = np.array([fit.squares, (1 - share) * fit.squares])
+        logs = np.where(self.models.is_line, -np.inf, fit.log_posterior)
         odds = np.log(_LINE_ODDS) if lines and dependence == "auto" else -np.inf
-        logs = np.array([logs, logs + (chi - np.log1p(chi)) / 2 + odds])
-        self.posterior = np.exp(np.maximum(logs - log_sum(logs), LEAST_LOG_CHANCE))
+        self.posterior = normalised(
+            np.array([logs, logs + log_factor(chi_square(share, n - 2)) + odds])
+        )
         ages = np.unique(np.rint(_BLOCK_GROWTH ** np.arange(np.log(n) / np.log(_BLOCK_GROWTH))))
         recent = ages[ages < n / _EVEN_BLOCKS * _SPLIT_BLOCKS].astype(int)
         even = np.arange(_EVEN_BLOCKS + 1) * n // _EVEN_BLOCKS
         self.edges = np.union1d(n - recent, even)
 
-    def spectrum(self) -> Array:
-        """The posterior mean of the log variance of each cosine, as a variance."""
-        logs = np.log(self._squares[0, :, None] / (self.n - 1) / self.family.precision)
-        return np.exp(self.posterior.sum(axis=0) @ logs).repeat(self.family.counts)
+    def mean_model(self) -> NoiseModels:
+        """Return the one noise model whose log variances are the posterior means, scale and all."""
+        logs = np.log(self._squares[0, :, None] / (self.n - 1) / self.models.band_precision)
+        variances = np.exp(self.posterior.sum(axis=0) @ logs) + FLOOR**2
+        return replace(self.models.subset([0]), band_precision=1 / variances[None])
 
     def past(self, values: Array) -> Array:
         """The means over the blocks, along the first axis."""
         return (np.add.reduceat(values, self.edges[:-1]).T / np.diff(self.edges)).T
 
     def forecasts(self, horizon: int) -> Iterator[Kriging]:
-        """The kriging of the next `horizon` values, under each member that stands for a stratum."""
+        """The kriging of the next `horizon` values, under each model that stands for a stratum."""
         n, edges = self.n, self.edges
         lengths = np.diff(edges)
         later = n + np.arange(horizon)
-        for has_line, member, probability in self._representatives():
-            autocovariance = self._autocovariance(member, n + horizon + 1)
-            autocovariance *= self._squares[has_line, member] / max(n - 1 - has_line, 1)
+        for has_line, model, probability in self._representatives():
+            autocovariance = self._autocovariance(model, n + horizon + 1)
+            autocovariance *= self._squares[has_line, model] / max(n - 1 - has_line, 1)
             running = np.append(0, autocovariance.cumsum())
             # Half the variance of the sum of h values, for each h.
             half_variance = np.append(0, (running[1:] - autocovariance[0] / 2).cumsum())
@@ -131,27 +136,27 @@ class Noise:
             yield Kriging(probability, weights, autocovariance, cross, multipliers.T, terms)
 
     def _representatives(self) -> list[tuple[int, int, float]]:
-        """Whether there is a line, the member, and the probability for which they stand."""
-        order = np.argsort(-self.family.precision[:, 0], kind="stable")
+        """Whether there is a line, the model, and the probability for which they stand."""
+        order = np.argsort(-self.models.band_precision[:, 0], kind="stable")
         found = []
         for has_line, strata in enumerate([_STRATA_WITHOUT_LINE, _STRATA_WITH_LINE]):
             running = self.posterior[has_line, order].cumsum()
             if running[-1] > _NEGLIGIBLE_PROBABILITY:
-                members = order[running.searchsorted(running[-1] * (strata[1:] + strata[:-1]) / 2)]
-                chances = np.bincount(members, running[-1] * np.diff(strata))
-                found += [(has_line, int(k), float(chances[k])) for k in np.unique(members)]
+                models = order[running.searchsorted(running[-1] * (strata[1:] + strata[:-1]) / 2)]
+                chances = np.bincount(models, running[-1] * np.diff(strata))
+                found += [(has_line, int(k), float(chances[k])) for k in np.unique(models)]
         total = sum(chance for *_, chance in found)
-        return [(has_line, member, chance / total) for has_line, member, chance in found]
+        return [(has_line, model, chance / total) for has_line, model, chance in found]
 
-    def _autocovariance(self, member: int, lags: int) -> Array:
-        """The cosine transform of the member's spectrum (Wiener and Khinchin).
+    def _autocovariance(self, model: int, lags: int) -> Array:
+        """The cosine transform of the model's spectrum (Wiener and Khinchin).
 
         The log spectrum is linear in the log frequency between the bands, and below them.
         """
         size = next_fast_len(_PADDING * lags)
         omega = np.log(frequency(np.arange(size) + 0.5, size))
-        bands = np.log(self.family.middles)
-        logs = -np.log(self.family.precision[member])
+        bands = np.log(self.models.frequencies)
+        logs = -np.log(self.models.band_precision[model])
         slope = np.clip((logs[1] - logs[0]) / (bands[1] - bands[0]), -_MAX_SPECTRAL_SLOPE, 0)
         spectrum = np.exp(np.interp(omega, bands, logs) + slope * np.minimum(omega - bands[0], 0))
         return dct(np.maximum(spectrum, _MIN_POWER * spectrum.max()))[:lags] / (2 * size)

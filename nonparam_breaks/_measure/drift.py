@@ -6,10 +6,13 @@ import math
 
 import numpy as np
 
+from nonparam_breaks._regression.changes import changes
+from nonparam_breaks._regression.feasible import feasible_fit
+from nonparam_breaks._regression.gls import GeneralisedLeastSquares, unpenalised
+from nonparam_breaks._regression.noise import cosines
+from nonparam_breaks._regression.wander import noise_of
+from nonparam_breaks._stats.robust import winsorised
 from nonparam_breaks._types import Array
-from nonparam_breaks._weigh.channel import Channel, Prior
-from nonparam_breaks._weigh.noise import chances, cosines
-from nonparam_breaks._weigh.robust import winsorised
 
 # Judgements.
 _CLEAR = 0.97  # The posterior probability of wander from which it is reported.
@@ -26,13 +29,11 @@ def drift(residual: Array, breaks: list[int]) -> float:
     if np.ptp(values) < 1e-6:
         return 0.0
     places = np.unique(np.clip(np.array(breaks, dtype=np.intp) // block, 1, n - 1))
-    noise = _noise_beside(values, block, places[: min(_MAX_STEPS, n // _VALUES_A_STEP)])
-    posterior = chances(noise.null)
-    if posterior @ noise.family.wanders < _CLEAR:
+    fit = _noise_without_steps(values, block, places[: min(_MAX_STEPS, n // _VALUES_A_STEP)])
+    if fit.posterior @ fit.wanders < _CLEAR:
         return 0.0
-    return math.sqrt(
-        noise.family.totals(cosines(values) ** 2) @ noise.family.slow_share(posterior) / n
-    )
+    share = fit.posterior @ fit.noise.wander_share
+    return math.sqrt(fit.noise.band_sums(cosines(values) ** 2) @ share / n)
 
 
 def error_of_difference(before: Array, after: Array) -> float:
@@ -51,20 +52,18 @@ def error_of_difference(before: Array, after: Array) -> float:
     )
     if n < _FEWEST_VALUES or np.ptp(values) < 1e-6:
         return independent
-    noise = _noise_beside(values, block, np.clip([round(len(before) / block)], 1, n - 1))
-    variance = 1 / (chances(noise.null) * n / noise.squares @ noise.family.precision)
+    fit = _noise_without_steps(values, block, np.clip([round(len(before) / block)], 1, n - 1))
+    variance = 1 / (fit.posterior * n / fit.squares @ fit.noise.band_precision)
     unit = max(scales)  # Keeps the squares finite.
-    square = noise.family.totals(cosines(weights / unit) ** 2) @ variance
+    square = fit.noise.band_sums(cosines(weights / unit) ** 2) @ variance
     return max(unit * math.sqrt(square), independent)
 
 
-def _noise_beside(values: Array, block: int, places: Array) -> Channel:
-    """The values less steps at these places, fitted by generalised least squares."""
-    channel = whole = Channel(values, block * np.arange(len(values) + 1), Prior())
-    design = whole.changes.coefficients(np.zeros_like(places), places)
-    for _ in range(2 if len(places) else 0):
-        weighted = design * whole.family.spectrum(channel.likeliest)
-        sizes = np.linalg.solve(weighted @ design.T, weighted @ whole.coefficients)
-        steps = np.bincount(places, sizes, len(values)).cumsum()
-        channel = Channel(values - steps, whole.edges, Prior())
-    return channel
+def _noise_without_steps(values: Array, block: int, places: Array) -> GeneralisedLeastSquares:
+    """Return the posterior over the noise models, for the values less steps at these places."""
+    whole = noise_of(values, block)
+    if not len(places):
+        return whole
+    steps = changes(len(values), (1,)).coefficients(np.zeros_like(places), places)
+    fit = feasible_fit(whole.values, whole.noise, unpenalised(steps))
+    return GeneralisedLeastSquares(fit.residuals(0), whole.noise)

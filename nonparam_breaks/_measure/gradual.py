@@ -6,10 +6,10 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from nonparam_breaks._measure.pieces import Piece, pieces
+from nonparam_breaks._stats.blocks import block_means, equal_edges, weighted_blocks
+from nonparam_breaks._stats.robust import standard, without_outliers
 from nonparam_breaks._types import Array
 from nonparam_breaks._weigh.axes import Axes
-from nonparam_breaks._weigh.blocks import block_means, equal_edges, weighted_blocks
-from nonparam_breaks._weigh.robust import standard, without_outliers
 from nonparam_breaks._weigh.shapes import less_moving_mean, moving_rows
 from nonparam_breaks._weigh.stretch import Movement
 

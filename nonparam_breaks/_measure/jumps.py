@@ -7,8 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.fft import idct
 
+from nonparam_breaks._regression.gls import GeneralisedLeastSquares
+from nonparam_breaks._regression.noise import cosines, noise_models
+from nonparam_breaks._stats.logs import probabilities
 from nonparam_breaks._types import Array, Dependence
-from nonparam_breaks._weigh.noise import chances, cosines, family
 
 # Judgements.
 _SIDE = 256  # Values on each side, at most.
@@ -48,12 +50,16 @@ def _fitted(values: Array, ramp: Array, block: int, dependence: Dependence) -> J
 
     Each member of the family counts twice: as it is, and beside a straight line.
     """
-    n, members = len(values), family(len(values), block, dependence)
+    n = len(values)
     step, rest, line = cosines(np.array([ramp, values, np.arange(n) / (n - 1)]))
     plain = step @ rest / (step @ step)
-    rest = rest - plain * step
-    pairs = [step * step, step * rest, rest * rest, line * step, line * rest, line * line]
-    products = members.totals(np.array(pairs)) @ members.precision.T
+    fit = GeneralisedLeastSquares(
+        rest - plain * step, noise_models(n, block, dependence), _WANDER_ODDS
+    )
+    gram, crosses = fit.products(np.array([step, line]))
+    products = np.array(
+        [gram[:, 0, 0], crosses[:, 0], fit.squares, gram[:, 0, 1], crosses[:, 1], gram[:, 1, 1]]
+    )
     # By member: first alone, and then with the line taken out of both.
     own, cross, total = products[:3, None].repeat(2, axis=1)
     if n >= _FEWEST_FOR_LINE:
@@ -63,15 +69,17 @@ def _fitted(values: Array, ramp: Array, block: int, dependence: Dependence) -> J
         total[1] -= along_rest * along_rest
     sizes = cross / own
     squares = np.maximum(total - cross * sizes, 1e-12 * total[0] + 1e-100)
-    logs = members.log_joint(squares[0], _WANDER_ODDS) + np.log(squares[0] / own[0]) / 2
+    logs = fit.log_joint(squares[0]) + np.log(squares[0] / own[0]) / 2
     chi = (n - 2) * np.log(np.maximum(squares[0] / squares[1], 1))
     line_odds = np.log(_LINE_ODDS) if dependence == "auto" else -np.inf
     logs = np.array([logs, logs + (chi - np.log1p(chi)) / 2 + line_odds])
-    posterior = chances(logs - logs.max())
+    posterior = probabilities(logs - logs.max())
     posterior /= posterior.sum()
     size = np.vdot(posterior, sizes)
     variance = np.vdot(posterior, squares / own / max(n - 4, 1) + (sizes - size) ** 2)
-    weights = step * ((posterior / own).sum(axis=0) @ members.precision).repeat(members.counts)
+    weights = step * ((posterior / own).sum(axis=0) @ fit.noise.band_precision).repeat(
+        fit.noise.counts
+    )
     weights = idct(np.concatenate([[0], weights]), norm="ortho")
     split = int(ramp.searchsorted(0.5, "right"))
     variance *= _variance_ratio(values - (plain + size) * ramp, weights, split)

@@ -10,12 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from nonparam_breaks._regression.curves import bounded_exp
+from nonparam_breaks._regression.occam import log_factor
 from nonparam_breaks._smoothing.fit import cap_gross_outliers
-from nonparam_breaks._types import Array, Moment
-from nonparam_breaks._weigh.curves import bounded_exp
-from nonparam_breaks._weigh.given_x import GivenX
-from nonparam_breaks._weigh.model import StretchModel
-from nonparam_breaks._weigh.robust import (
+from nonparam_breaks._stats.robust import (
     FLOOR,
     NO_VARIATION,
     median,
@@ -26,8 +24,11 @@ from nonparam_breaks._weigh.robust import (
     typical,
     variance,
 )
+from nonparam_breaks._types import Array, Moment
+from nonparam_breaks._weigh.given_x import GivenX
+from nonparam_breaks._weigh.model import StretchModel
 from nonparam_breaks._weigh.series import Series
-from nonparam_breaks._weigh.shapes import Scored, Shape, Term, likeliest_shapes, log_factor
+from nonparam_breaks._weigh.shapes import Scored, Shape, Term, likeliest_shapes
 from nonparam_breaks._weigh.splits import at_row
 
 _SD_OVER_MEAN_SIZE = np.sqrt(np.pi / 2)  # In normal noise.

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nonparam_breaks._regression.wander import noise_of, short_memory_variance, wander_variance
 from nonparam_breaks._types import Array
-from nonparam_breaks._weigh.channel import Channel, Prior
 
 # Judgements, which favour a few plain pieces over a close fit.
 _FEWEST_VALUES, _MOST_KNOTS = 5, 5
@@ -32,9 +32,9 @@ def pieces(values: Array, edges: Array) -> list[Piece]:
     """The clear ones of a continuous broken line. Each value is for the rows between two edges."""
     if len(values) < _FEWEST_VALUES:
         return []
-    noise = Channel(values, edges, Prior())
-    variance, middles = noise.short_variance(), (edges[1:] + edges[:-1]) / 2
-    price = _KNOT_CHI * variance + _KNOT_SHARE * noise.slow_variance() * len(values)
+    noise = noise_of(values, round((edges[-1] - edges[0]) / len(values)))
+    variance, middles = short_memory_variance(noise), (edges[1:] + edges[:-1]) / 2
+    price = _KNOT_CHI * variance + _KNOT_SHARE * wander_variance(noise) * len(values)
     line = _BrokenLine(values, middles, edges)
     fits: list[tuple[float, list[int]]] = [(line.squares([]), [])]
     while len(fits) <= _MOST_KNOTS and (knots := line.with_another(fits[-1][1])):

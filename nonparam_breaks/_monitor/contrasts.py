@@ -10,8 +10,8 @@ import numpy as np
 from scipy.special import gammaln
 
 from nonparam_breaks._monitor.filters import LAGS, fitted_filters, rounded, sums_design
+from nonparam_breaks._stats.robust import spread_out, standard
 from nonparam_breaks._types import Array, Dependence
-from nonparam_breaks._weigh.robust import spread_out, standard
 from nonparam_breaks._weigh.sequential import PLAIN_ASPECTS, ScoredRows
 
 # The prior for a step. Both are judgements.

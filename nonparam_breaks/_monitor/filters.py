@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nonparam_breaks._regression.gls import GeneralisedLeastSquares
+from nonparam_breaks._regression.noise import cosines, noise_models
 from nonparam_breaks._types import Array, Dependence
 from nonparam_breaks._weigh.aspects import LEVEL_WANDER_ODDS
-from nonparam_breaks._weigh.noise import LEAST_LOG_CHANCE, cosines, family, log_sum
 
 # 0, then powers of √2 up to 1,024 rows. A judgement: a finer or longer grid costs more a row.
 LAGS = np.unique(np.rint(np.append(0, 2 ** np.arange(0, 10.1, 0.5))).astype(np.intp))
@@ -28,7 +29,7 @@ _BLUR_POINTS = 9
 # Scores have a variance near 1 unless y was constant. Then one odd row must not be a change.
 _MIN_SCORE_VARIANCE = 0.5
 _MIN_BAND_POWER = 1e-3  # Added to each band's sum of squares, so that a constant y has a spectrum.
-_NEGLIGIBLE_PROBABILITY = 1e-4  # Of a member of the family, which is then skipped to save time.
+_NEGLIGIBLE_PROBABILITY = 1e-4  # Of a noise model, which is then skipped to save time.
 
 
 class Design(NamedTuple):
@@ -70,7 +71,7 @@ def sums_design(n: int, dependence: Dependence) -> Design:
     # A sum's frequency response is a geometric series in e^(iω).
     turn = np.exp(1j * np.pi / n * np.arange(1, n))
     response = centring @ ((1 - turn ** lags[:, None]) / (1 - turn))
-    bands = np.split(response, family(n, 1, dependence).counts.cumsum()[:-1], axis=1)
+    bands = np.split(response, noise_models(n, 1, dependence).counts.cumsum()[:-1], axis=1)
     gram = np.array([(band @ band.conj().T).real / n for band in bands])
     offsets = _AGE_BLUR * np.linspace(-1, 1, _BLUR_POINTS)[:, None, None]
     starts = ages * (1 + offsets * (ages >= _MIN_BLURRED_AGE))
@@ -88,14 +89,11 @@ def fitted_filters(
     standard deviation; and one over the degrees of freedom that doubt about the spectrum leaves.
     """
     n = values.shape[1]
-    members = family(n, 1, dependence)
+    noise = noise_models(n, 1, dependence)
     floors = np.append(0, np.maximum(_MIN_SCORE_VARIANCE - values[1:].var(axis=1), 0))[:, None]
-    powers = members.totals(cosines(values) ** 2 + floors) + _MIN_BAND_POWER
-    squares = powers @ members.precision.T
-    logs = members.log_joint(squares, LEVEL_WANDER_ODDS)
-    posterior = np.exp(np.maximum(logs - log_sum(logs, axis=1)[:, None], LEAST_LOG_CHANCE))
-    spectra = 1 / members.precision
-    scales = squares / (n - 1)
+    powers = cosines(values) ** 2 + floors + (_MIN_BAND_POWER / noise.counts).repeat(noise.counts)
+    fit = GeneralisedLeastSquares(np.sqrt(powers), noise, LEVEL_WANDER_ODDS)
+    posterior, scales, spectra = fit.posterior, fit.variances, 1 / noise.band_precision
     covariance = np.tensordot((posterior * scales) @ spectra, design.gram, 1)
     filters = np.linalg.solve(covariance, design.steps[None]).transpose(0, 2, 1)
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from nonparam_breaks._prepare.cycles import Clock, Cycle, phase_cycles
 from nonparam_breaks._prepare.interactions import Interaction, find_interaction
+from nonparam_breaks._regression.curves import Curves, fit_curves
+from nonparam_breaks._regression.splines import Basis, basis
 from nonparam_breaks._types import Array, Dependence
-from nonparam_breaks._weigh.curves import Curves, fit_curves
-from nonparam_breaks._weigh.splines import Basis, basis
 
 
 class Derived(NamedTuple):

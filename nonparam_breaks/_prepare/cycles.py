@@ -11,12 +11,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
+from nonparam_breaks._regression.feasible import feasible_fit
+from nonparam_breaks._regression.gls import unpenalised
+from nonparam_breaks._regression.noise import cosines
+from nonparam_breaks._regression.wander import noise_of
+from nonparam_breaks._stats.robust import median, running_median, typical, without_outliers
 from nonparam_breaks._types import Array
-from nonparam_breaks._weigh.channel import Channel, Prior
-from nonparam_breaks._weigh.noise import cosines
-from nonparam_breaks._weigh.robust import median, running_median, typical, without_outliers
 from nonparam_breaks._weigh.scores import WILD_RUN
 from nonparam_breaks._weigh.sets import best_set
+from nonparam_breaks._weigh.step_model import Prior, StepModel
 
 _YEAR_DAYS = 365.2425  # The mean Gregorian year.
 _SHORTEST_MONTH = 28  # Days. Rows that are closer get harmonics of the year, and others its months.
@@ -45,7 +48,6 @@ _MAX_SEASON_COVARIATES = 10  # With more, only their fitted centre stands beside
 _MIN_BLOCKS_PER_TERM = 4
 _RAMP_WIDTHS = (1, 3, 7, 15)  # In blocks, of the changes that are fitted beside the harmonics.
 _MIN_SEGMENT_BLOCKS = 5  # Between those changes.
-_GLS_PASSES = 2  # The first is under white noise, and the next under the noise that it leaves.
 
 # These bound the cost.
 _MAX_SEASON_BLOCKS = 1024
@@ -131,30 +133,23 @@ def seasons(residual: Array, clock: Clock, centre: Array, x: Array) -> Array:
     values, *terms = np.add.reduceat(table, edges[:-1], axis=1) / np.diff(edges)
     if len(values) < _MIN_BLOCKS_PER_TERM * len(terms):
         return none
-    channel = Channel(values, edges, Prior(widths=_RAMP_WIDTHS))
-    design = np.vstack([cosines(np.array(terms)), _clear_changes(channel)])
-    member = 0
-    for _ in range(_GLS_PASSES):
-        weighted = design * channel.family.spectrum(member)
-        inverse = np.linalg.pinv(weighted @ design.T, 1e-10, hermitian=True)
-        sizes = inverse @ (weighted @ channel.coefficients)
-        squares = channel.weighted_squares(channel.coefficients - sizes @ design)
-        used = member
-        member = int(channel.family.log_joint(squares, 1.0).argmax())
-    pairs = sizes[: 2 * _HARMONICS].reshape(-1, 2)
-    variances = inverse.diagonal()[: 2 * _HARMONICS].reshape(-1, 2)
-    chi = (pairs**2 / variances).sum(axis=1) * channel.n / squares[used]
+    model = StepModel(values, edges, Prior(widths=_RAMP_WIDTHS))
+    design = np.vstack([cosines(np.array(terms)), _clear_changes(model)])
+    fit = feasible_fit(model.null.values, model.null.noise, unpenalised(design), from_white=True)
+    pairs = fit.coefficients(0)[: 2 * _HARMONICS].reshape(-1, 2)
+    variances = fit.covariance(0).diagonal()[: 2 * _HARMONICS].reshape(-1, 2)
+    chi = (pairs**2 / variances).sum(axis=1)
     return pairs * (1 - (_HARMONIC_CHI / np.maximum(chi, _HARMONIC_CHI)) ** 2)[:, None]
 
 
-def _clear_changes(channel: Channel) -> Array:
+def _clear_changes(model: StepModel) -> Array:
     """The likeliest change, or set of them, as regressors."""
-    found = best_set(channel, _MIN_SEGMENT_BLOCKS)
-    factors = channel.one_change()
+    found = best_set(model, _MIN_SEGMENT_BLOCKS)
+    factors = model.one_change()
     kinds, places = np.unravel_index([factors.argmax()], factors.shape)
-    if found and found.evidence > max(factors.max() - np.log(channel.n), 0):
-        kinds, places = channel.changes.widths.searchsorted(found.widths), found.places
-    return channel.changes.coefficients(kinds, places)
+    if found and found.evidence > max(factors.max() - np.log(model.n), 0):
+        kinds, places = model.changes.widths.searchsorted(found.widths), found.places
+    return model.changes.coefficients(kinds, places)
 
 
 def _spacing(days: Array) -> float:
@@ -211,8 +206,8 @@ def _levels(residual: Array, phase: Array, span: int) -> Array:
     effect = levels[phase]
     terms = np.count_nonzero(counts)
     left = np.append(0, _huber_clipped(np.diff((residual - effect)[rows])).cumsum())
-    noise = Channel(left, np.arange(len(left) + 1), Prior())
-    explained = noise.weighted_squares(cosines(effect[rows]))[noise.likeliest]
+    noise = noise_of(left)
+    explained = cosines(effect[rows]) ** 2 @ noise.precision(noise.likeliest)
     chi = explained / noise.squares[noise.likeliest] * (len(left) - terms)
     # Steps at regular times leak into a moving average, but a running median lets them pass whole.
     unstepped = residual[rows] - running_median(residual[rows], max(span // 2, 2))

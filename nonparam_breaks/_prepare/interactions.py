@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nonparam_breaks._regression.curves import Curves, root_weights
+from nonparam_breaks._regression.splines import Basis
+from nonparam_breaks._stats.robust import typical
 from nonparam_breaks._types import Array
-from nonparam_breaks._weigh.curves import Curves, root_weights
-from nonparam_breaks._weigh.robust import typical
-from nonparam_breaks._weigh.splines import Basis
 
 # Judgements.
 _LEADING = 6  # The covariates with the largest effects, whose 15 pairs are tried.

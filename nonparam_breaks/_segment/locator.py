@@ -5,13 +5,9 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import xlogy
 
+from nonparam_breaks._regression.curves import Curves, bounded_exp
 from nonparam_breaks._segment.records import Location
-from nonparam_breaks._types import Array
-from nonparam_breaks._weigh.axes import Axes
-from nonparam_breaks._weigh.curves import Curves, bounded_exp
-from nonparam_breaks._weigh.odds import Change
-from nonparam_breaks._weigh.places import place_quantiles
-from nonparam_breaks._weigh.robust import (
+from nonparam_breaks._stats.robust import (
     log_sizes,
     median,
     robust_fit,
@@ -19,6 +15,10 @@ from nonparam_breaks._weigh.robust import (
     tied_share,
     typical,
 )
+from nonparam_breaks._types import Array
+from nonparam_breaks._weigh.axes import Axes
+from nonparam_breaks._weigh.odds import Change
+from nonparam_breaks._weigh.places import place_quantiles
 from nonparam_breaks._weigh.scores import scores
 from nonparam_breaks._weigh.series import Series
 

@@ -19,11 +19,11 @@ from nonparam_breaks._segment.scan import Scan
 from nonparam_breaks._segment.stretches import Span, Stretches, length, share_of_alpha
 from nonparam_breaks._smoothing.fit import cap_gross_outliers
 from nonparam_breaks._smoothing.ranks import some_rows
+from nonparam_breaks._stats.blocks import block_means
+from nonparam_breaks._stats.robust import NO_VARIATION, centred, variance
 from nonparam_breaks._types import Array, Moment
-from nonparam_breaks._weigh.blocks import block_means
 from nonparam_breaks._weigh.calibration import Question
 from nonparam_breaks._weigh.odds import Change
-from nonparam_breaks._weigh.robust import NO_VARIATION, centred, variance
 from nonparam_breaks._weigh.series import plain_series
 
 # Judgements.

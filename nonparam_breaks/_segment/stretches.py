@@ -7,15 +7,15 @@ from itertools import pairwise
 
 import numpy as np
 
+from nonparam_breaks._regression.curves import Curves
 from nonparam_breaks._segment.evidence import Evidence
 from nonparam_breaks._segment.locator import locate
 from nonparam_breaks._segment.records import Location, Settings
+from nonparam_breaks._stats.robust import memory
 from nonparam_breaks._types import Array
 from nonparam_breaks._weigh.calibration import Question, log_pvalue
-from nonparam_breaks._weigh.curves import Curves
 from nonparam_breaks._weigh.model import StretchModel
 from nonparam_breaks._weigh.odds import Change
-from nonparam_breaks._weigh.robust import memory
 from nonparam_breaks._weigh.series import Series
 from nonparam_breaks._weigh.stretch import Weighing
 

@@ -10,21 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nonparam_breaks._types import Array, Dependence, Moment
-from nonparam_breaks._weigh.axes import Axes
-from nonparam_breaks._weigh.blocks import (
+from nonparam_breaks._regression.curves import Curves
+from nonparam_breaks._regression.noise import cosines
+from nonparam_breaks._regression.splines import Basis
+from nonparam_breaks._regression.wander import wander_variance
+from nonparam_breaks._stats.blocks import (
     MOST_BLOCKS,
     block_means,
     equal_edges,
     resolutions,
     weighted_blocks,
 )
-from nonparam_breaks._weigh.channel import Channel, Prior
-from nonparam_breaks._weigh.curves import Curves
-from nonparam_breaks._weigh.given_x import GivenX
-from nonparam_breaks._weigh.noise import cosines
-from nonparam_breaks._weigh.residuals import Residuals
-from nonparam_breaks._weigh.robust import (
+from nonparam_breaks._stats.robust import (
     FLOOR,
     centred,
     differences,
@@ -34,6 +31,10 @@ from nonparam_breaks._weigh.robust import (
     variance,
     without_outliers,
 )
+from nonparam_breaks._types import Array, Dependence, Moment
+from nonparam_breaks._weigh.axes import Axes
+from nonparam_breaks._weigh.given_x import GivenX
+from nonparam_breaks._weigh.residuals import Residuals
 from nonparam_breaks._weigh.series import Series
 from nonparam_breaks._weigh.shapes import (
     USUAL_SHAPE,
@@ -42,20 +43,20 @@ from nonparam_breaks._weigh.shapes import (
     less_moving_mean,
     likeliest_shapes,
 )
-from nonparam_breaks._weigh.splines import Basis
 from nonparam_breaks._weigh.splits import everywhere
+from nonparam_breaks._weigh.step_model import Prior, StepModel
 
 # The odds of a change in each view, and the prior of its noise. They were chosen by simulation, so
 # that the same quantiles of the statistic nearly hold across the family of noise.
 LEVEL_WANDER_ODDS = 0.5
-_LEVEL_ODDS, _LEVEL = 1.2, Prior(odds=LEVEL_WANDER_ODDS, change_odds_under_wander=0.3)
+_LEVEL_ODDS, _LEVEL = 1.2, Prior(wander_odds=LEVEL_WANDER_ODDS, change_odds_under_wander=0.3)
 # The least jump is in mean absolute changes: 2 sd of white noise.
-_JUMP_ODDS, _JUMP = 0.3, Prior(odds=LEVEL_WANDER_ODDS, least=1.8)
+_JUMP_ODDS, _JUMP = 0.3, Prior(wander_odds=LEVEL_WANDER_ODDS, least=1.8)
 _TWO_CURVES_ODDS = 0.6
-_SHAPE_ODDS, _SHAPE = 0.9, Prior(odds=1.0, change_odds_under_wander=0.5)
-_SPREAD_ODDS, _SPREAD = 0.22, Prior(odds=1.2, change_odds_under_wander=0.4)
+_SHAPE_ODDS, _SHAPE = 0.9, Prior(wander_odds=1.0, change_odds_under_wander=0.5)
+_SPREAD_ODDS, _SPREAD = 0.22, Prior(wander_odds=1.2, change_odds_under_wander=0.4)
 _SPREAD_JUMP_ODDS, _SPREAD_JUMP = 0.18, _SPREAD._replace(least=0.35)  # In half logs: a ratio of 2.
-_SPREAD_SHAPE_ODDS, _SPREAD_SHAPE = 0.5, Prior(odds=2.0, change_odds_under_wander=0.5)
+_SPREAD_SHAPE_ODDS, _SPREAD_SHAPE = 0.5, Prior(wander_odds=2.0, change_odds_under_wander=0.5)
 _CONTAGION = 30.0  # Where the level is all wander, the other odds of wander grow by this factor.
 
 # The rest are judgements. Which views a stretch has:
@@ -81,14 +82,15 @@ _WILD_BLOCKS = 2  # The longest run of outliers among the log sizes.
 
 
 class View(NamedTuple):
-    """A channel, and the prior odds of a change in it.
+    """A model, and the prior odds of a change in it.
 
     With `curves`, the change is one of the level together with their scale.
     """
 
     odds: float
-    channel: Channel
+    model: StepModel
     curves: Array | None = None
+    with_end_slopes: StepModel | None = None
 
 
 class Aspect(NamedTuple):
@@ -146,22 +148,22 @@ class _Views:
         sums, totals, edges = weighted_blocks(left.level * weights, weights, 1)
         variances = weights.take(edges, mode="clip") / left.weights.take(edges, mode="clip")
         inflation = np.maximum(variances * (len(variances) / variances.sum()), 1)
-        self._level = Channel(
+        self._level = StepModel(
             sums / totals, edges, _LEVEL._replace(dependence=dependence), inflation
         )
-        wander_share = self._level.slow_variance() / (variance(self._level.values) + 1e-100)
+        wander_share = wander_variance(self._level.null) / (variance(self._level.values) + 1e-100)
         self._contagion = 1 + _CONTAGION * wander_share
 
     def level(self, gap: int, basis: Basis, curves: Curves) -> list[View]:
         """In scores and, unless those show all there is, in the series' own units."""
         left = self._left
         share = min(left.unpredictable / MOSTLY_PREDICTABLE, 1) ** 2 + 1e-9
-        views = [View(_LEVEL_ODDS * share, self._level.without_end_slopes())]
+        views = [_view(_LEVEL_ODDS * share, self._level)]
         if share >= 1 and (left.ties > _SPARSE_TIES or self._shows_no_jump()):
             return views
         tamed = without_outliers(left.values, gap - 1)
         jumps = [self._jumps(values, edges) for values, edges in resolutions(tamed)]
-        views += [View(_JUMP_ODDS / len(jumps), channel) for channel in jumps]
+        views += [View(_JUMP_ODDS / len(jumps), model) for model in jumps]
         if basis.size and self._n >= FEWEST_FOR_SPREAD:
             centres = basis.sum(curves.naive_centre), left.centre
             both = np.array([centred(centre) / left.unit for centre in centres])
@@ -177,11 +179,11 @@ class _Views:
         sizes = block_means(left.sizes, edges) - left.no_size + _SIZE_OFFSET
         sizes = np.maximum(sizes, _LEAST_SIZE) ** _SIZE_POWER
         inflation = 1 / left.independent_variance_share
-        views = [View(_SPREAD_ODDS, self._channel(sizes, edges, _SPREAD, inflation))]
-        if views[0].channel.white and self._level.white:
+        views = [_view(_SPREAD_ODDS, self._step_model(sizes, edges, _SPREAD, inflation))]
+        if views[0].model.white and self._level.white:
             return views
-        large = self._channel(_log_roughness(left, edges), edges, _SPREAD_JUMP, inflation)
-        return [*views, View(_SPREAD_JUMP_ODDS, large)]
+        large = self._step_model(_log_roughness(left, edges), edges, _SPREAD_JUMP, inflation)
+        return [*views, _view(_SPREAD_JUMP_ODDS, large)]
 
     def along(
         self, shape: Shape, values: Array, weights: Array | float, odds: float, prior: Prior
@@ -199,10 +201,10 @@ class _Views:
         sums, totals, edges = weighted_blocks(products, information, max(rows, self._block_rows))
         # A shape that wanders has paid its prior, so a break along it must not pay that again.
         prior = Prior(
-            odds=prior.odds * shape.prior,
+            wander_odds=prior.wander_odds * shape.prior,
             change_odds_under_wander=prior.change_odds_under_wander * USUAL_SHAPE / shape.prior,
         )
-        return View(odds * shape.prior, self._channel(sums / np.sqrt(totals), edges, prior))
+        return _view(odds * shape.prior, self._step_model(sums / np.sqrt(totals), edges, prior))
 
     def _shows_no_jump(self) -> bool:
         if not self._level.white:
@@ -210,18 +212,24 @@ class _Views:
         largest_chi = _MARK_ROWS * np.abs(moving_mean(self._left.shocks, _MARK_ROWS)).max() ** 2
         return largest_chi < 2 * np.log(self._n) + _MARK_MARGIN
 
-    def _channel(self, values: Array, edges: Array, prior: Prior, inflation: float = 1) -> Channel:
+    def _step_model(
+        self, values: Array, edges: Array, prior: Prior, inflation: float = 1
+    ) -> StepModel:
         margin = max(round(_margin_share(self._n) * len(values)), 2)
-        odds = prior.odds * self._contagion
-        prior = prior._replace(dependence=self._dependence, odds=odds, margin=margin)
-        return Channel(values, edges, prior, inflation).without_end_slopes()
+        odds = prior.wander_odds * self._contagion
+        prior = prior._replace(dependence=self._dependence, wander_odds=odds, margin=margin)
+        return StepModel(values, edges, prior, inflation)
 
-    def _jumps(self, values: Array, edges: Array) -> Channel:
+    def _jumps(self, values: Array, edges: Array) -> StepModel:
         widest = max(len(values) / _VALUES_A_WIDTH, _WIDTHS[1])
         widths = tuple(width for width in _WIDTHS if width <= widest)
         least = _JUMP.least * local_roughness(values).mean()
         prior = _JUMP._replace(dependence=self._dependence, widths=widths, least=least)
-        return Channel(values, edges, prior).without_end_slopes()
+        return StepModel(values, edges, prior).without_end_slopes()
+
+
+def _view(odds: float, model: StepModel) -> View:
+    return View(odds, model.without_end_slopes(), with_end_slopes=model)
 
 
 def _margin_share(n: int) -> float:

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg.lapack import dpotrs
 
+from nonparam_breaks._regression.splines import Basis
+from nonparam_breaks._stats.robust import centred
 from nonparam_breaks._types import Array
-from nonparam_breaks._weigh.robust import centred
-from nonparam_breaks._weigh.splines import Basis
 
 _STIFFNESS = 30.0  # In rows, a judgement: a knot with about so many is free to bend.
 

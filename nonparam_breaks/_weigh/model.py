@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from functools import cached_property
 
+from nonparam_breaks._regression.curves import Curves, bounded_exp, fit_curves
 from nonparam_breaks._types import Array, Dependence, Moment
 from nonparam_breaks._weigh.aspects import Aspect, aspects
-from nonparam_breaks._weigh.curves import Curves, bounded_exp, fit_curves
 from nonparam_breaks._weigh.given_x import GivenX
 from nonparam_breaks._weigh.residuals import residuals
 from nonparam_breaks._weigh.series import Series

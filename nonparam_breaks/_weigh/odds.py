@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.signal import find_peaks
 
+from nonparam_breaks._stats.logs import log_sum
 from nonparam_breaks._types import Array, Moment
 from nonparam_breaks._weigh.aspects import Aspect, View
-from nonparam_breaks._weigh.noise import log_sum
 from nonparam_breaks._weigh.own_curves import two_curves
 from nonparam_breaks._weigh.places import TAIL, TEMPER, cumulative_mass
 from nonparam_breaks._weigh.shapes import Shape
@@ -64,7 +64,7 @@ class Odds:
     def __init__(self, aspects: list[Aspect], n: int, gap: int) -> None:
         places = np.arange(n + 1)
         if n > _PLACES:
-            edges = (view.channel.edges for aspect in aspects for view in aspect.views)
+            edges = (view.model.edges for aspect in aspects for view in aspect.views)
             places = np.sort(np.concatenate([np.arange(_PLACES) * n // _PLACES, *edges]))
             places = places[np.append(True, places[1:] > places[:-1])]
         self._n, self._gap, self.places = n, gap, places
@@ -170,11 +170,11 @@ def _total(logs: Array | list[Array]) -> Array:
 
 
 def _seen(view: View, places: Array) -> _Seen:
-    channel, curves = view.channel, view.curves
-    factors = channel.one_change() if curves is None else two_curves(channel, curves)[None]
-    total = np.interp(places, channel.edges, np.maximum(_total(factors), _NEVER), _NEVER, _NEVER)
-    widths = channel.changes.widths[factors.argmax(axis=0)]
-    return _Seen(math.log(view.odds) + total, channel.edges, widths, channel.block)
+    model, curves = view.model, view.curves
+    factors = model.one_change() if curves is None else two_curves(model, curves)[None]
+    total = np.interp(places, model.edges, np.maximum(_total(factors), _NEVER), _NEVER, _NEVER)
+    widths = model.changes.widths[factors.argmax(axis=0)]
+    return _Seen(math.log(view.odds) + total, model.edges, widths, model.block)
 
 
 def _posterior_points(places: Array, logs: Array, n: int) -> tuple[int, int, int]:

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
+from nonparam_breaks._regression.changes import RULED_OUT
 from nonparam_breaks._types import Array
-from nonparam_breaks._weigh.changes import RULED_OUT
-from nonparam_breaks._weigh.channel import Channel
+from nonparam_breaks._weigh.step_model import StepModel
 
 # Judgements.
 LEAST_CHI = 10.0  # Of a change in a set: p = 0.0016, about one place in 600 by chance.
@@ -16,28 +16,28 @@ _BLOCKS_A_CHANGE = 4
 _SWOLLEN = 1.5  # The factor by which the changes themselves have raised the likeliest noise.
 
 
-def proposals(channel: Channel, member: int, gap: int) -> Array:
+def proposals(series: StepModel, model: int, gap: int) -> Array:
     """The places of local peaks in the evidence for a step, in time order.
 
     In white noise they are peaks of the contrast between adjacent windows, the narrowest first.
     """
-    n, at, peaks = channel.n, np.arange(channel.n + 1), np.zeros(channel.n + 1)
-    if member:
-        cross, own = channel.profiles(np.array([member]))
+    n, at, peaks = series.n, np.arange(series.n + 1), np.zeros(series.n + 1)
+    if model:
+        cross, own = series.profiles(np.array([model]))
         sharpest = (cross[0, :2] ** 2 / own[0, :2]).max(axis=0)  # A step, or the shortest ramp.
-        halves, chi = [2 * gap], _SWOLLEN * n / channel.squares[member] * sharpest[None]
+        halves, chi = [2 * gap], _SWOLLEN * n / series.null.squares[model] * sharpest[None]
     else:
         halves = [gap * 2**k for k in range(int(np.log2(n / gap)))]
-        chi = _window_chi(channel.values, np.array(halves, int)[:, None])
-    allowed = (at >= gap) & (at <= n - gap) & (channel.log_prior[0] > RULED_OUT)
-    chi *= allowed / channel.inflation * (1 + 1e-9 * at)  # Of equal peaks, the last.
+        chi = _window_chi(series.values, np.array(halves, int)[:, None])
+    allowed = (at >= gap) & (at <= n - gap) & (series.log_prior[0] > RULED_OUT)
+    chi *= allowed / series.inflation * (1 + 1e-9 * at)  # Of equal peaks, the last.
     for half, layer, high in zip(halves, chi, chi > LEAST_CHI, strict=True):
         window = 2 * max(half // 2, gap) + 1
         if high.any():
             is_peak = high & (layer == maximum_filter1d(layer, window))
             peaks += layer * (is_peak & (maximum_filter1d(peaks, window) == 0))
     (places,) = peaks.nonzero()
-    most = max(_MOST, n // _BLOCKS_A_CHANGE) if channel.block > 1 else _MOST
+    most = max(_MOST, n // _BLOCKS_A_CHANGE) if series.block > 1 else _MOST
     return np.sort(places[np.argsort(-peaks[places])[:most]])
 
 

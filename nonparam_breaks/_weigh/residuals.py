@@ -7,10 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nonparam_breaks._types import Array
-from nonparam_breaks._weigh.curves import Curves
-from nonparam_breaks._weigh.given_x import GivenX
-from nonparam_breaks._weigh.robust import (
+from nonparam_breaks._regression.curves import Curves
+from nonparam_breaks._stats.robust import (
     NO_VARIATION,
     differences,
     local_mean,
@@ -20,6 +18,8 @@ from nonparam_breaks._weigh.robust import (
     typical,
     variance,
 )
+from nonparam_breaks._types import Array
+from nonparam_breaks._weigh.given_x import GivenX
 from nonparam_breaks._weigh.scores import scores
 from nonparam_breaks._weigh.series import Series
 

@@ -9,8 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from nonparam_breaks._types import Array
-from nonparam_breaks._weigh.robust import (
+from nonparam_breaks._stats.robust import (
     centred,
     memory,
     ordered,
@@ -20,6 +19,7 @@ from nonparam_breaks._weigh.robust import (
     variance,
     without_outliers,
 )
+from nonparam_breaks._types import Array
 
 WILD_RUN = 4  # The longest run of outliers. One more row is the shortest segment.
 

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from nonparam_breaks._smoothing.fit import cap_gross_outliers
+from nonparam_breaks._stats.robust import NO_VARIATION, memory, tied_share, typical
 from nonparam_breaks._types import Array, Dependence
 from nonparam_breaks._weigh import forms
 from nonparam_breaks._weigh.given_x import GivenX
 from nonparam_breaks._weigh.model import StretchModel
-from nonparam_breaks._weigh.robust import NO_VARIATION, memory, tied_share, typical
 from nonparam_breaks._weigh.scores import autoregression, blur, score_map, sizes_of
 from nonparam_breaks._weigh.series import Series
 from nonparam_breaks._weigh.shapes import Shape, Term

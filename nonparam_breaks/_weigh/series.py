@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nonparam_breaks._regression.splines import Basis, basis
+from nonparam_breaks._stats.robust import FLOOR
 from nonparam_breaks._types import Array
 from nonparam_breaks._weigh.axes import Axes, axes
 from nonparam_breaks._weigh.given_x import GivenX
-from nonparam_breaks._weigh.robust import FLOOR
-from nonparam_breaks._weigh.splines import Basis, basis
 
 
 class Series(NamedTuple):

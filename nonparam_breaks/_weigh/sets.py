@@ -8,12 +8,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln
 
+from nonparam_breaks._regression.changes import RULED_OUT
+from nonparam_breaks._regression.occam import LOG_OCCAM_FACTOR
+from nonparam_breaks._stats.logs import MIN_LOG_PROBABILITY, log_sum
 from nonparam_breaks._types import Array
-from nonparam_breaks._weigh.changes import RULED_OUT
-from nonparam_breaks._weigh.channel import SIZE_PRICE, Channel
-from nonparam_breaks._weigh.noise import LEAST_LOG_CHANCE, log_sum
 from nonparam_breaks._weigh.places import NEGLIGIBLE, TAIL, TEMPER
 from nonparam_breaks._weigh.proposals import LEAST_CHI, proposals
+from nonparam_breaks._weigh.step_model import StepModel
 from nonparam_breaks._weigh.tails import discounted
 
 # The first draw from the urn of widths is that of a lone change: a step, or one of five ramps.
@@ -38,105 +39,109 @@ class ChangeSet(NamedTuple):
     intervals: Array
 
 
-def best_set(channel: Channel, gap: int) -> ChangeSet | None:
+def best_set(series: StepModel, gap: int) -> ChangeSet | None:
     """Of changes `gap` values apart.
 
-    White noise proposes one set, and the likeliest member another.
+    White noise proposes one set, and the likeliest model another.
     """
-    if channel.white:
+    if series.white:
         return None
-    longer = round(gap * (1 + _GAP_A_SQUARED_SKEW * channel.skew**2))
-    gap = min(longer, max(channel.n // _FEWEST_SEGMENTS, gap))
-    fits = (_settled(channel, member, gap) for member in sorted({0, channel.likeliest}))
-    found = (_weighed(channel, fit) for fit in fits if fit)
+    longer = round(gap * (1 + _GAP_A_SQUARED_SKEW * series.skew**2))
+    gap = min(longer, max(series.n // _FEWEST_SEGMENTS, gap))
+    fits = (_settled(series, model, gap) for model in sorted({0, series.null.likeliest}))
+    found = (_weighed(series, fit) for fit in fits if fit)
     return max(found, key=lambda each: each.evidence, default=None)
 
 
-def _settled(channel: Channel, member: int, gap: int) -> _JointFit | None:
+def _settled(series: StepModel, model: int, gap: int) -> _JointFit | None:
     """Place the proposed changes, keep the likeliest subset and refit the noise, in rounds."""
-    if len(places := proposals(channel, member, gap)) < 2:
+    if len(places := proposals(series, model, gap)) < 2:
         return None
-    fit = _JointFit(channel, member, np.zeros_like(places), places, gap)
+    fit = _JointFit(series, model, np.zeros_like(places), places, gap)
     if len(kept := fit.needed()) < 2:
         return None
     for done in range(_MOST_ROUNDS + 1):
-        if fit.would_move(kept, member):
-            fit = _JointFit(channel, member, fit.best_kinds[kept], fit.best_places[kept], gap)
+        if fit.would_move(kept, model):
+            fit = _JointFit(series, model, fit.best_kinds[kept], fit.best_places[kept], gap)
         elif done:
             break
         if done < _MOST_ROUNDS:
-            kept, member = fit.likeliest_subset()
+            kept, model = fit.likeliest_subset()
     return fit
 
 
-def _weighed(channel: Channel, fit: _JointFit) -> ChangeSet:
-    """The likelihood of what the changes leave, summed over the family and over their places."""
-    n, kinds, places, inflation = channel.n, fit.kinds, fit.places, channel.inflation[fit.places]
-    joint = channel.family.log_joint(channel.weighted_squares(fit.residual), channel.prior.odds)
-    gain = float(log_sum(joint + channel.log_odds_under_wander)) - channel.null_likelihood
-    skew = channel.tails(kinds, places)
+def _weighed(series: StepModel, fit: _JointFit) -> ChangeSet:
+    """Return the likelihood of what the changes leave, summed over the noise and their places."""
+    n, kinds, places, inflation = series.n, fit.kinds, fit.places, series.inflation[fit.places]
+    joint = series.null.log_joint(series.null.squares_without(fit.fitted[None])[0])
+    gain = float(log_sum(joint + series.log_odds_under_wander) - series.null.log_evidence)
+    skew = series.tails(kinds, places)
     shares = 2 * max(gain, 0) * fit.chi / (fit.chi.sum() + 1e-100)
     gain -= (shares - discounted(shares / inflation, fit.information, skew)).sum() / 2
-    evidence = gain + fit.prices.sum() + fit.log_priors(np.ones((1, len(places)), bool))[0]
+    evidence = gain + fit.log_occam.sum() + fit.log_priors(np.ones((1, len(places)), bool))[0]
     chi = discounted(fit.chi / inflation, fit.information, skew)
-    own = (chi - np.log1p(fit.chi)) / 2 + fit.prices - log(n / len(places))
-    return ChangeSet(float(evidence), places, channel.changes.widths[kinds], own, fit.intervals())
+    own = (chi - np.log1p(fit.chi)) / 2 + fit.log_occam - log(n / len(places))
+    return ChangeSet(float(evidence), places, series.changes.widths[kinds], own, fit.intervals())
 
 
 class _JointFit:
-    """Changes fitted together by generalised least squares, under one member.
+    """Changes fitted together by generalised least squares, under one model.
 
-    Given the others, each has a best place and kind, and in `prices` the log of the number of
+    Given the others, each has a best place and kind. `log_occam` is the log of the number of
     places that fit as well, times the prior of its size.
     """
 
     def __init__(
-        self, channel: Channel, member: int, kinds: Array, places: Array, gap: int
+        self, series: StepModel, model: int, kinds: Array, places: Array, gap: int
     ) -> None:
-        self._channel, self._member, self.kinds, self.places = channel, member, kinds, places
-        precision, count = channel.family.spectrum(member), len(places)
-        self._design = channel.changes.coefficients(kinds, places)
-        weighted = self._design * precision
-        self._gram, self._cross = weighted @ self._design.T, weighted @ channel.coefficients
+        self._series, self._model, self.kinds, self.places = series, model, kinds, places
+        null, count = series.null, len(places)
+        self._design = series.changes.coefficients(kinds, places)
+        precision, projection = null.precision(model), null.projection(model)
+        weighted = self._design * precision  # Each row is Pd, for a change d.
+        if len(projection):
+            weighted -= self._design @ projection.T @ projection
+        weighted_values = precision * null.residuals(model)  # Py.
+        self._gram, self._cross = weighted @ self._design.T, self._design @ weighted_values
         self._inverse = np.linalg.inv(self._gram)
         self.sizes, self.information = self._inverse @ self._cross, 1 / self._inverse.diagonal()
-        self.residual = channel.coefficients - self.sizes @ self._design
-        variance = channel.weighted_squares(self.residual, member) / max(channel.n - 1 - count, 1)
+        self.fitted = self.sizes @ self._design
+        squares = max(null.squares[model] - self.sizes @ self._cross, 1e-13 * null.squares[model])
+        variance = squares / max(null.degrees_of_freedom - count, 1)
         self.chi = self.sizes**2 * self.information / variance
         # Each place belongs to one change, which alone may move there.
-        self._owner = ((places[1:] + places[:-1]) / 2).searchsorted(np.arange(channel.n + 1))
+        self._owner = ((places[1:] + places[:-1]) / 2).searchsorted(np.arange(series.n + 1))
         self._starts = self._owner.searchsorted(np.arange(count))
-        moved = self._squares_if_moved(weighted, precision) / variance
+        moved = self._squares_if_moved(weighted, weighted_values - self.sizes @ weighted) / variance
         logs = (moved - self.chi[self._owner]) / 2 + self._log_odds_of_kinds()
         logs = np.where(self._allowed(gap), logs, RULED_OUT)
         self._best = logs.max(axis=0)
         self.best_places = np.lexsort((-self._best, self._owner))[self._starts]
         self.best_kinds = logs[:, self.best_places].argmax(axis=0)
-        mass = np.exp(logs.clip(LEAST_LOG_CHANCE, _MOST_LOG_GAIN)).sum(axis=0)
-        self.prices = np.log(np.add.reduceat(mass, self._starts)) + channel.size_prior(self.sizes)
+        mass = np.exp(logs.clip(MIN_LOG_PROBABILITY, _MOST_LOG_GAIN)).sum(axis=0)
+        self.log_occam = np.log(np.add.reduceat(mass, self._starts)) + series.size_prior(self.sizes)
 
     def needed(self) -> Array:
         """All but the weak changes that are also weaker than both their neighbours."""
         chi = np.concatenate([[np.inf], self.chi, [np.inf]])
         return np.flatnonzero((self.chi > LEAST_CHI) | (self.chi > np.minimum(chi[:-2], chi[2:])))
 
-    def would_move(self, kept: Array, member: int) -> bool:
-        """Whether the best places of the `kept` changes, under a member, are another fit."""
+    def would_move(self, kept: Array, model: int) -> bool:
+        """Whether the best places of the `kept` changes, under a model, are another fit."""
         return (
-            member != self._member
+            model != self._model
             or self.best_places[kept].tolist() != self.places.tolist()
             or self.best_kinds[kept].tolist() != self.kinds.tolist()
         )
 
     def likeliest_subset(self) -> tuple[Array, int]:
-        """Of those made of the clearest changes; and the likeliest member, given it."""
-        channel, order = self._channel, (-self.chi - 2 * self.prices).argsort()
+        """Of those made of the clearest changes; and the likeliest model, given it."""
+        series, order = self._series, (-self.chi - 2 * self.log_occam).argsort()
         inverse = np.linalg.inv(np.linalg.cholesky(self._gram[order][:, order]))
         parts = (inverse @ self._cross[order])[:, None] * (inverse @ self._design[order])
-        squares = channel.weighted_squares(channel.coefficients - parts.cumsum(axis=0)[1:])
-        joint = channel.family.log_joint(squares, channel.prior.odds)
+        joint = series.null.log_joint(series.null.squares_without(parts.cumsum(axis=0)[1:]))
         subsets = order.argsort() <= np.arange(1, len(order))[:, None]
-        totals = log_sum(joint, axis=1) + subsets @ self.prices + self.log_priors(subsets)
+        totals = log_sum(joint, axis=1) + subsets @ self.log_occam + self.log_priors(subsets)
         best = totals.argmax()
         return subsets[best].nonzero()[0], int(joint[best].argmax())
 
@@ -153,7 +158,7 @@ class _JointFit:
         K changes have prior 1 / K², and their places are uniform. They may resemble one another: in
         width and in whether each undoes the last, by Pólya's urn, and in the log of their size.
         """
-        n, count = self._channel.n, subsets.sum(axis=1)
+        n, count = self._series.n, subsets.sum(axis=1)
         # Orderings of K changes are a factor in the prior of places, and a divisor in the urn's.
         total = gammaln(n - count) - gammaln(n) - 2 * np.log(count)
         latest = np.maximum.accumulate(subsets * np.arange(1, len(self.sizes) + 1), axis=1)
@@ -164,7 +169,7 @@ class _JointFit:
             drawn = subsets @ np.eye(len(_URN))[self.kinds]
             widths = (gammaln(_URN + drawn) - gammaln(_URN)).sum(axis=1) - gammaln(count + 1)
             total += np.where(drawn[:, 0] < count, widths, 0)
-        return total + self._log_prior_of_sizes(subsets) - SIZE_PRICE
+        return total + self._log_prior_of_sizes(subsets) + LOG_OCCAM_FACTOR
 
     def _log_prior_of_sizes(self, subsets: Array) -> Array:
         """Their logs are normal about one mean, and each is measured with variance 1 / chi."""
@@ -175,11 +180,11 @@ class _JointFit:
         alike = widening - (second - first * first / weight) - np.log(weight)
         return log_sum(alike / 2, axis=1) - log(len(_SCATTER))
 
-    def _squares_if_moved(self, weighted: Array, precision: Array) -> Array:
+    def _squares_if_moved(self, weighted: Array, weighted_residual: Array) -> Array:
         """By width and place, what its owner would explain there, given the other changes."""
-        channel, owner = self._channel, self._owner
-        products = channel.changes.products(np.concatenate([weighted, [self.residual * precision]]))
-        others, norms = products[:-1], channel.information(self._member)
+        series, owner = self._series, self._owner
+        products = series.changes.products(np.concatenate([weighted, [weighted_residual]]))
+        others, norms = products[:-1], series.information(self._model)
         dual = (self._inverse @ others.reshape(len(others), -1)).reshape(others.shape)
         own = np.maximum(norms - np.einsum("kwt,kwt->wt", dual, others), 0) + 1e-12 * norms
         dual, information = dual[owner, :, np.arange(len(owner))].T, self.information[owner]
@@ -188,7 +193,7 @@ class _JointFit:
 
     def _log_odds_of_kinds(self) -> Array | float:
         """By width and place, against its owner's present width, given those of the others."""
-        if (widths := len(self._channel.changes.widths)) == 1:
+        if (widths := len(self._series.changes.widths)) == 1:
             return 0.0
         mine = np.arange(widths)[:, None] == self.kinds
         urn = np.log(_URN[:widths, None] + mine.sum(axis=1, keepdims=True) - mine)
@@ -196,11 +201,11 @@ class _JointFit:
 
     def _allowed(self, gap: int) -> Array:
         """By width and place, whether its owner would keep clear of the neighbouring changes."""
-        channel, at = self._channel, np.arange(self._channel.n + 1)
-        reach = channel.changes.widths // 2
+        series, at = self._series, np.arange(self._series.n + 1)
+        reach = series.changes.widths // 2
         first = np.concatenate([[0], self.places + reach[self.kinds] + gap])[self._owner]
-        last = np.concatenate([self.places[1:] - reach[self.kinds[1:]] - gap, [channel.n]])
+        last = np.concatenate([self.places[1:] - reach[self.kinds[1:]] - gap, [series.n]])
         room = np.minimum(at - first, last[self._owner] - at)
-        allowed = (room >= reach[:, None]) & (channel.log_prior > RULED_OUT)
+        allowed = (room >= reach[:, None]) & (series.log_prior > RULED_OUT)
         allowed[self.kinds, self.places] = True
         return allowed

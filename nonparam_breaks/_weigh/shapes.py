@@ -14,20 +14,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nonparam_breaks._types import Array
-from nonparam_breaks._weigh import forms
-from nonparam_breaks._weigh.axes import Axes
-from nonparam_breaks._weigh.channel import SIZE_PRICE
-from nonparam_breaks._weigh.contrasts import CellContrasts, contrasts
-from nonparam_breaks._weigh.forms import Forms
-from nonparam_breaks._weigh.noise import log_sum
-from nonparam_breaks._weigh.robust import (
+from nonparam_breaks._regression.occam import log_factor
+from nonparam_breaks._stats.logs import log_sum
+from nonparam_breaks._stats.robust import (
     QUANTILE_ROWS,
     median,
     moving_mean,
     spread_out,
     variance,
 )
+from nonparam_breaks._types import Array
+from nonparam_breaks._weigh import forms
+from nonparam_breaks._weigh.axes import Axes
+from nonparam_breaks._weigh.contrasts import CellContrasts, contrasts
+from nonparam_breaks._weigh.forms import Forms
 from nonparam_breaks._weigh.splits import Splits
 
 # The prior of a line along the only covariate. No shape has more, not even a lone flag's only one,
@@ -81,17 +81,6 @@ class Scored(NamedTuple):
 
     scores: Array
     own: list[Array]
-
-
-def log_factor(chi: Array, dimension: Array | int) -> Array:
-    """For a normal change in a space of functions, whose variance has a flat prior in its log.
-
-    It is Laplace's approximation for Zellner's (1986) g-prior. In one dimension it is a channel's.
-    """
-    spare = dimension - 1
-    full = np.maximum(chi, spare)
-    fitted = full - spare - dimension * np.log((full + 1) / dimension)
-    return (fitted - np.log(dimension)) / 2 - SIZE_PRICE
 
 
 def less_moving_mean(values: Array) -> Array:

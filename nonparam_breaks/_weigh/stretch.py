@@ -7,12 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nonparam_breaks._regression.wander import log_wander_factor
 from nonparam_breaks._types import Moment
 from nonparam_breaks._weigh.aspects import Aspect, View
-from nonparam_breaks._weigh.channel import Channel
 from nonparam_breaks._weigh.odds import Change, Odds, any_of
 from nonparam_breaks._weigh.sets import best_set
 from nonparam_breaks._weigh.shapes import Shape
+from nonparam_breaks._weigh.step_model import StepModel
 
 # Judgements, like the odds of the views.
 _SET_ODDS = 0.22  # Of a set of changes in a view, against one change in it.
@@ -54,7 +55,7 @@ class Weighing:
             _several(aspect, view, self._gap)
             for aspect in self._aspects
             for view in aspect.views
-            if view.curves is None and isinstance(view.channel, Channel)
+            if view.curves is None and isinstance(view.model, StepModel)
         ]
         return max(found, key=lambda each: each.evidence, default=Several(-np.inf, []))
 
@@ -75,18 +76,19 @@ class Weighing:
 
 def _movement(aspect: Aspect) -> Movement:
     prior = _WANDER_ODDS[aspect.moment] * (aspect.shape.prior if aspect.shape else 1)
-    return Movement(aspect.moment, aspect.shape, aspect.views[0].channel.wander() + np.log(prior))
+    series = aspect.views[0].with_end_slopes or aspect.views[0].model
+    return Movement(aspect.moment, aspect.shape, log_wander_factor(series.null) + np.log(prior))
 
 
 def _several(aspect: Aspect, view: View, gap: int) -> Several:
-    channel = view.channel
-    if (found := best_set(channel, max(2, round(gap / channel.block)))) is None:
+    model = view.model
+    if (found := best_set(model, max(2, round(gap / model.block)))) is None:
         return Several(-np.inf, [])
-    rows = channel.edges[[found.places, *found.intervals]]
-    widths, own = 1 + (found.widths - 1) * channel.block, found.own + np.log(view.odds)
+    rows = model.edges[[found.places, *found.intervals]]
+    widths, own = 1 + (found.widths - 1) * model.block, found.own + np.log(view.odds)
     shapes = {aspect.moment: aspect.shape} if aspect.shape else {}
     changes = [
-        Change(row, low, high, width, evidence, channel.block, aspect.moment, shapes)
+        Change(row, low, high, width, evidence, model.block, aspect.moment, shapes)
         for row, low, high, width, evidence in zip(
             *rows.tolist(), widths.tolist(), own.tolist(), strict=True
         )

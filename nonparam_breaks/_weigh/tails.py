@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
+from nonparam_breaks._stats.robust import running_median, standard, variance
 from nonparam_breaks._types import Array
-from nonparam_breaks._weigh.robust import running_median, standard, variance
 
 _NORMAL_KURTOSIS, _KURTOSIS_VARIANCE = 3, 24  # The latter times the number of normal values.
 

@@ -12,8 +12,8 @@ from matplotlib.ticker import MaxNLocator
 
 from nonparam_breaks._describe.wording import printed_ends
 from nonparam_breaks._smoothing.fit import cap_gross_outliers
+from nonparam_breaks._stats.robust import spread_out
 from nonparam_breaks._types import Array
-from nonparam_breaks._weigh.robust import spread_out
 from nonparam_breaks.plots._display import (
     Display,
     add_legend,

@@ -11,8 +11,8 @@ from scipy.ndimage import uniform_filter1d
 
 from nonparam_breaks._describe.wording import number, p_equals, printed_labels
 from nonparam_breaks._smoothing.fit import cap_gross_outliers
+from nonparam_breaks._stats.robust import winsorised
 from nonparam_breaks._types import Array
-from nonparam_breaks._weigh.robust import winsorised
 from nonparam_breaks.plots._display import (
     BREAK_COLOUR,
     DATA_COLOUR,

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nonparam_breaks._types import Array
-from nonparam_breaks._weigh.penalised import NormalEquations, PenalisedFit
-from nonparam_breaks._weigh.robust import (
+from nonparam_breaks._regression.penalised import NormalEquations, PenalisedFit
+from nonparam_breaks._regression.splines import Basis
+from nonparam_breaks._stats.robust import (
     centred,
     log_sizes,
     median,
@@ -18,7 +18,7 @@ from nonparam_breaks._weigh.robust import (
     tied_share,
     typical,
 )
-from nonparam_breaks._weigh.splines import Basis
+from nonparam_breaks._types import Array
 
 _HALF_WEIGHT = 2.0  # In robust standard deviations. It gives the weights of Student's t on 4 df.
 _FARTHEST_LOG_SPREAD = 12.0  # A factor of 160,000 from the usual spread: no real noise is so far.

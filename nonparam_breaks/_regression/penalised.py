@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nonparam_breaks._regression.splines import Basis
 from nonparam_breaks._types import Array
-from nonparam_breaks._weigh.splines import Basis
 
 # Penalties are in rows: one of 100 weighs a bend as 100 rows weigh an error of its size. These are
 # judgements. The range runs from a spline through every knot's mean to a straight line.

@@ -11,8 +11,8 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy.fft import idct, rfft
 
+from nonparam_breaks._regression.noise import cosines, frequency
 from nonparam_breaks._types import Array
-from nonparam_breaks._weigh.noise import cosines, frequency
 
 _RAMP_PRIOR = 0.4  # Shared among the ramps, where any are allowed. A judgement.
 RULED_OUT = -1e9  # A log prior. It is finite so that differences of two are defined.

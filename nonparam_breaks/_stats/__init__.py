@@ -1,0 +1,1 @@
+"""General statistics of arrays, which know nothing of breaks."""
