@@ -20,7 +20,12 @@ from nonparam_breaks._describe.forecasts import effect_in, level_in
 from nonparam_breaks._describe.frames import output_names, with_columns
 from nonparam_breaks._describe.labelling import Rows, positional_labels
 from nonparam_breaks._describe.summary import summary_of
-from nonparam_breaks._describe.tables import attribution_table, breaks_table, gradual_table
+from nonparam_breaks._describe.tables import (
+    attribution_table,
+    breaks_table,
+    gradual_table,
+    slopes_table,
+)
 from nonparam_breaks._fit import run_fit
 from nonparam_breaks._input.columns import as_table, doubts_about_positions, read_response
 from nonparam_breaks._input.parameters import (
@@ -230,6 +235,17 @@ default="epanechnikov"
         """Up to three changes that were not reported, the likeliest first, as in `breaks_`."""
         findings = findings_of(self)
         return breaks_table(findings.answers.candidates, findings.sample.index)
+
+    @property
+    def slopes_(self) -> pd.DataFrame:
+        """The slope of each ``segment`` along each numeric ``covariate``, a row for each pair.
+
+        ``slope`` is the derivative of the curve, averaged over that segment's rows, in units of y
+        for each unit of the covariate. Where the relation is a line, it is that line's coefficient.
+        ``slope_se`` is its standard error, which allows for the noise but takes the breaks as
+        given. A covariate that is constant in a segment, or collinear with others, gets a huge one.
+        """
+        return slopes_table(findings_of(self).answers.slopes)
 
     @property
     def drift_(self) -> float:

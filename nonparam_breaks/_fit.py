@@ -15,6 +15,7 @@ from nonparam_breaks._describe.answers import Pending, Settled, unanswered
 from nonparam_breaks._describe.attribution import attribution, by_position, leading_covariate
 from nonparam_breaks._describe.columns import Columns, break_columns, caller_rows, tested_columns
 from nonparam_breaks._describe.findings import Findings
+from nonparam_breaks._describe.slopes import slopes_by_segment
 from nonparam_breaks._input.known import known_rows
 from nonparam_breaks._input.sample import Sample, read_sample
 from nonparam_breaks._measure.jumps import Jump
@@ -125,9 +126,12 @@ def _findings(
     doubts: list[str],
 ) -> Findings:
     settings, scan, regimes, found = searched
-    answers: Pending | Settled = unanswered(math.nan if settings.independent else 0.0, 1.0)
+    answers: Pending | Settled
     if kept.tests:
         answers = Pending(sample, scan, regimes, kept.breaks, found.breaks, settings.independent)
+    else:
+        answers = unanswered(math.nan if settings.independent else 0.0, 1.0)
+        answers = answers._replace(slopes=slopes_by_segment(sample, scan, kept.breaks))
     edges = regimes.edges(kept.breaks)
     doubts = doubts + cautions.about(sample, regimes, edges, settings, bool(kept.tests))
     return Findings(

@@ -153,6 +153,11 @@ def test_the_page_on_several_responses_finds_both_events():
     assert breaks["responses"][0] == 3 < 12 <= breaks["responses"][1]
 
 
+def test_the_page_on_regressions_reads_two_regimes():
+    earlier, later = run_pages("docs/regression.md")["detector"].slopes_["slope"]
+    assert earlier > 0.3 > later
+
+
 def test_the_effects_page_finds_the_fall():
     effect = run_pages("docs/effects.md")["effect"]
     assert -0.3 < effect.relative_low < effect.relative_high < -0.1

@@ -151,7 +151,8 @@ def test_the_jump_against_a_naive_average_over_models(monkeypatch):
                 logs.append(prior - (n - 2) / 2 * np.log(squares) + np.log(share) / 2)
             else:
                 chi = (n - 2) * np.log(plain / squares)
-                logs.append(logs[-1] + np.log(jumps._LINE_ODDS) + (chi - np.log1p(chi)) / 2)
+                factor = (chi - np.log1p(chi)) / 2 - 1.4
+                logs.append(logs[-1] + np.log(jumps._LINE_ODDS) + factor)
             means.append(sizes[0])
             variances.append(squares * share / (n - 4))
     weights = np.exp(np.array(logs) - max(logs))

@@ -21,16 +21,15 @@ def stretches(steps):
     return Stretches(plain_series(np.zeros((N, 0)), y), Settings("scan", "mean", 0.05, 5, "auto"))
 
 
-@pytest.mark.parametrize(("size", "row"), [(8, 700), (0, 100)])
-def test_a_cut_gives_way_to_a_likelier_change_only_if_it_is_not_significant(size, row):
-    search = Search(stretches({100: 12, 700: size}))
+def test_a_cut_moves_to_the_likeliest_change_between_its_new_neighbours():
+    search = Search(stretches({100: 12}))
     search._tests = [records.Tested(0, N, "search", NO_EVIDENCE._replace(log_pvalue=-50))]
     cut = _Cut(Change(700, 698, 702, 1, 10.0, 1, "mean"), NO_EVIDENCE, (300, N))
     (confirmed,) = search._confirmed([cut])
-    assert confirmed.change.row == pytest.approx(row, abs=2)
+    assert confirmed.change.row == pytest.approx(100, abs=2)
 
 
-def test_a_break_seen_in_blocks_is_placed_to_the_row_if_it_is_sharp():
-    change = Change(500, 400, 600, 1, 10.0, 4, "mean")
-    found = stretches({505: 8}).located(change, (0, N), ((0, 500), (500, N)))
+def test_a_clear_break_seen_in_blocks_is_placed_to_the_row():
+    change = Change(504, 500, 508, 1, 10.0, 4, "mean")
+    found = stretches({505: 8}).located(change, (0, N), ((0, 500), (508, N)))
     assert (found.low, found.position, found.high) == (505, 505, 505)

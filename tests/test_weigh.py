@@ -17,7 +17,6 @@ from nonparam_breaks._regression.splines import basis
 from nonparam_breaks._stats.robust import without_outliers
 from nonparam_breaks._weigh.calibration import log_pvalue
 from nonparam_breaks._weigh.odds import any_of
-from nonparam_breaks._weigh.own_curves import two_curves
 from nonparam_breaks._weigh.scores import normal_scores, scores
 from nonparam_breaks._weigh.sets import _JointFit, best_set
 from nonparam_breaks._weigh.step_model import Prior, StepModel
@@ -109,19 +108,6 @@ def test_aspects_that_change_together_count_for_more():
     subsets = [each for count in (1, 2, 3) for each in combinations(odds, count)]
     naive = sum(np.prod(each) * 12 ** (len(each) - 1) for each in subsets)
     assert any_of(np.log(odds)[:, None]) == pytest.approx([np.log(naive)])
-
-
-def test_two_curves_are_weighed_by_two_regressions():
-    rng = np.random.default_rng(0)
-    x, late = np.sort(rng.normal(size=(2, 30))).ravel(), after(30, N)
-    other, y = x + 0.1 * x**2, x * (1 + late) + 2 * late + 0.3 * rng.normal(size=N)
-    found = step_model(y - other, dependence="none")
-    designs = np.array([x, other, late, late * x])
-    left = [squares_left(dense_precision(found.null.noise, 0), y, designs[:k]) for k in (2, 3, 4)]
-    chi = (3 - N) * np.diff(np.log(left))
-    assert two_curves(found, np.array([x, other])).argmax() == 30
-    naive = ((chi - np.log1p(chi)) / 2).sum() - 2.1
-    assert two_curves(found, np.array([x, other]))[30] == pytest.approx(naive, abs=0.01)
 
 
 @pytest.mark.parametrize(

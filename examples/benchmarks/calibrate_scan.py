@@ -1,18 +1,18 @@
 """Simulate the null quantiles of the scan's log Bayes factors, and write the package's table.
 
-Run it after any change to the scores, the noise model or the scan: about twenty minutes on two
-cores. Each quantile is the largest under several kinds of short memory, white noise among them.
-Breaks are also tested under faint wander, which is the hardest to tell from a step.
+The table is exactly what this script writes, from fixed seeds. Run it after any change to the
+scores, the noise models or the scan. It takes about a quarter of an hour on two cores.
 
-The package's quantiles with a covariate are about 0.1 to 0.3 above what this gives. That margin is
-kept for a lone series that is conditioned on its own lags, which is not simulated here, and which
-raises more false alarms.
+Each quantile is the largest over a few scenarios. A scenario is one kind of noise, under a group of
+designs that are taken in turn. Breaks are also tested under faint wander, which is the hardest
+noise to tell from a step.
 """
 
 import argparse
 import json
+import zlib
 from functools import partial
-from itertools import cycle, product
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -27,10 +27,12 @@ from nonparam_breaks._weigh.model import StretchModel
 from nonparam_breaks._weigh.series import plain_series
 from nonparam_breaks._weigh.stretch import Weighing
 
-RUNS = {12: 2000, 23: 2000, 24: 2000, 60: 2000, 150: 2000, 500: 2000, 2000: 1500, 20_000: 700}
+TABLE = Path(_weigh.__file__).with_name("null_quantiles.json")
+# By rows, the runs of a scenario with covariates. One without is cheaper, and has twice as many.
+RUNS = {12: 1200, 23: 1200, 24: 1200, 60: 1600, 150: 1600, 500: 1200, 2000: 800, 20_000: 400}
 LEVELS = np.array([0.5, 0.3, 0.2, 0.1, 0.05, 0.02, 0.01])
 MOMENTS = ("mean", "variance", "both")
-FLOOR = -10.0
+FLOOR = -10.0  # The statistic of a series in which the moment cannot be tested.
 
 
 def short_memory(rho, rng, n):
@@ -43,33 +45,77 @@ def faint_wander(rng, n):
     return rng.standard_normal(n) + step * rng.standard_normal(n).cumsum()
 
 
+# Each noise, and the questions whose quantiles it bounds.
 NOISES = {
-    ("break",): [partial(short_memory, rho) for rho in (0, 0.3)],
-    ("known", "stability"): [partial(short_memory, rho) for rho in (0, 0.25, 0.5)],
-    ("known amid wander", "break amid wander"): [faint_wander],
+    "white": (partial(short_memory, 0), ("break", "known", "stability")),
+    "AR(0.3)": (partial(short_memory, 0.3), ("break", "known", "stability")),
+    "AR(0.5)": (partial(short_memory, 0.5), ("known", "stability")),
+    "faint wander": (faint_wander, ("known amid wander", "break amid wander")),
 }
 
 
-def no_covariate(rng, y):
-    return plain_series(np.zeros((len(y), 0)), y)
+def no_covariate(rng, noise):
+    return plain_series(np.zeros((len(noise), 0)), noise)
 
 
-def one_number(rng, y, bandwidth=0.0):
-    x = rng.standard_normal((len(y), 1))
-    return plain_series(x, y)._replace(axes=axes(x, (), Smoothing(bandwidth)))
+def one_number(rng, noise, bandwidth=0.0):
+    x = rng.standard_normal((len(noise), 1))
+    return plain_series(x, noise)._replace(axes=axes(x, (), Smoothing(bandwidth)))
 
 
-def small_table(rng, y):
+def small_table(rng, noise):
     """Two correlated numbers, a flag and a category with unequal levels, as rows allow."""
-    n, levels = len(y), min(max(len(y) // 20, 3), 12)
+    n, levels = len(noise), min(max(len(noise) // 20, 3), 12)
     first, second = rng.standard_normal((2, n))
     flag, level = rng.permutation(n) < n / 4, np.floor(levels * (rng.permutation(n) / n) ** 2)
-    return plain_series(
-        np.column_stack([level, first, np.exp(first + second), flag][: n // 12 + 1]), y, [0]
-    )
+    x = np.column_stack([level, first, np.exp(first + second), flag][: n // 12 + 1])
+    return plain_series(x, noise, [0])
 
 
-DESIGNS = [one_number, small_table, partial(one_number, bandwidth=2.0), small_table]
+def lone_with_lag(rng, noise):
+    """A lone series whose shape may change along its last value, as in the sktime adapter."""
+    return no_covariate(rng, noise)._replace(axes=axes(np.roll(noise, 1)[:, None]))
+
+
+def own_lag(rng, noise):
+    """y on its own last value, as a covariate."""
+    y = lfilter([1], [1, -rng.uniform(0, 0.9)], np.append(rng.standard_normal(20), noise))
+    return plain_series(y[19:-1, None], y[20:])
+
+
+def drifting(rng, noise, growth=0.0):
+    """Up to three random walks, which may share a growth. Half of the curves bend in the first."""
+    n, count = len(noise), rng.integers(1, min(len(noise) // 12, 3) + 1)
+    x = (rng.standard_normal((n, count)) + growth * rng.normal(1, 1, (n, 1))).cumsum(axis=0)
+    x = (x - x.mean(axis=0)) / x.std(axis=0)
+    return plain_series(x, noise + x.sum(axis=1) + rng.integers(2) * np.hypot(1, 2 * x[:, 0]))
+
+
+STEADY = [one_number, small_table, partial(one_number, bandwidth=2.0), small_table]
+LAGGED = [lone_with_lag, own_lag]
+DRIFTING = [drifting, partial(drifting, growth=1.5)]
+GROUPS = {
+    "none": [no_covariate],
+    "steady": STEADY,
+    "lagged": LAGGED,
+    "drifting": DRIFTING,
+    "all": STEADY + LAGGED + DRIFTING,
+}
+SCENARIOS = {
+    "without x": [(noise, "none") for noise in NOISES],
+    "with x": [
+        *product(["white", "AR(0.3)"], ["steady", "lagged", "drifting"]),
+        *product(["AR(0.5)", "faint wander"], ["all"]),
+    ],
+}
+
+
+def statistic(tested, question, row):
+    if question.startswith("known"):
+        return tested.odds.at(row, question != "known").evidence
+    if question == "break amid wander":
+        return tested.one.evidence
+    return tested.statistic if question == "break" else tested.instability
 
 
 def statistics(series, rng, questions):
@@ -78,54 +124,52 @@ def statistics(series, rng, questions):
     row, found = int(rng.integers(max(n // 5, SHORTEST), n // 2 + 1)), []
     for moment in MOMENTS:
         if own := [each for each in both if moment in (each.moment, "both")]:
-            weighed = Weighing(own, n, SHORTEST)
-            found.append([statistic(weighed, question, row) for question in questions])
+            tested = Weighing(own, n, SHORTEST)
+            found.append([statistic(tested, question, row) for question in questions])
         else:
             found.append([FLOOR] * len(questions))
     return found
 
 
-def statistic(weighed, question, row):
-    if question.startswith("known"):
-        return weighed.odds.at(row, question != "known").evidence
-    if question == "break amid wander":
-        return weighed.one.evidence
-    return weighed.statistic if question == "break" else weighed.instability
-
-
-def null_quantiles(questions, shapes, n, share):
-    share *= 3 if "break" in questions and 24 <= n <= 150 else 1  # Cheap, and the most used.
-    rng, runs = np.random.default_rng([n, shapes]), range(int(share * RUNS[n]))
-    designs = cycle(DESIGNS if shapes else [no_covariate])
+def scenario_quantiles(noise, group, n, share):
+    """By question and moment, the quantiles of one scenario with n rows."""
+    rng = np.random.default_rng([n, zlib.crc32(f"{noise}, {group}".encode())])
+    (draw, questions), designs = NOISES[noise], GROUPS[group]
+    runs = int(share * RUNS[n] * (2 if group == "none" else 1))
     found = [
-        [statistics(next(designs)(rng, noise(rng, n)), rng, questions) for _ in runs]
-        for noise in NOISES[questions]
+        statistics(designs[run % len(designs)](rng, draw(rng, n)), rng, questions)
+        for run in range(runs)
     ]
-    quantiles = np.moveaxis(np.quantile(found, 1 - LEVELS, axis=1).max(axis=1), 0, -1)
-    return np.maximum(quantiles, FLOOR + 1) + 0.01 * np.arange(len(LEVELS))  # Strictly rising.
-
-
-def tables(questions, share):
-    cases = {"without x": False, "with x": True}
-    cells = Parallel(n_jobs=-1)(
-        delayed(null_quantiles)(questions, shapes, n, share)
-        for shapes in cases.values()
-        for n in RUNS
-    )
-    table = np.reshape(cells, (len(cases), len(RUNS), len(MOMENTS), -1, len(LEVELS))).round(2)
+    quantiles = np.quantile(found, 1 - LEVELS, axis=0)
     return {
-        f"{question}, {moment} {case}": by_rows[:, j, k].tolist()
-        for case, by_rows in zip(cases, table, strict=True)
+        (question, moment): quantiles[:, j, k]
         for (j, moment), (k, question) in product(enumerate(MOMENTS), enumerate(questions))
     }
 
 
+def scan_tables(share):
+    """For each question, moment and case, the largest quantiles of its scenarios, by rows."""
+    cells = [(case, *each, n) for case in SCENARIOS for each in SCENARIOS[case] for n in RUNS]
+    results = Parallel(n_jobs=-1)(delayed(scenario_quantiles)(*cell[1:], share) for cell in cells)
+    tables = {}
+    for (case, _, _, n), result in zip(cells, results, strict=True):
+        for (question, moment), quantiles in result.items():
+            lowest = np.full((len(RUNS), len(LEVELS)), FLOOR + 1)
+            row = tables.setdefault(f"{question}, {moment} {case}", lowest)[list(RUNS).index(n)]
+            np.maximum(row, quantiles, out=row)
+    return tables
+
+
+def as_stored(quantiles):
+    """Rounded, with any ties broken, since the p-value is interpolated between them."""
+    steps = 0.01 * np.arange(len(LEVELS))
+    return (np.maximum.accumulate(quantiles.round(2) - steps, axis=-1) + steps).round(2).tolist()
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--share", type=float, default=1.0, help="of the usual number of runs")
-    share = parser.parse_args().share
+    parser.add_argument("--share", type=float, default=1.0, help="of the runs, for a quick trial")
+    tables = scan_tables(parser.parse_args().share)
     content = {"rows": list(RUNS), "levels": LEVELS.tolist()}
-    for questions in NOISES:
-        content |= tables(questions, share)
-    path = Path(_weigh.__file__).with_name("null_quantiles.json")
-    path.write_text(json.dumps(content).replace('], "', '],\n"') + "\n")
+    content |= {name: as_stored(table) for name, table in tables.items()}
+    TABLE.write_text(json.dumps(content).replace('], "', '],\n"') + "\n")

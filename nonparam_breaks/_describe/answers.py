@@ -15,7 +15,9 @@ from nonparam_breaks._describe.columns import (
     caller_rows,
     gradual_columns,
     no_breaks,
+    slope_columns,
 )
+from nonparam_breaks._describe.slopes import slopes_by_segment
 from nonparam_breaks._input.sample import Sample
 from nonparam_breaks._segment import reading
 from nonparam_breaks._segment.records import Break
@@ -31,6 +33,7 @@ class Settled(NamedTuple):
     least_step: float
     gradual: Columns
     candidates: Columns
+    slopes: Columns = slope_columns([])
 
 
 def unanswered(drift: float, stability_pvalue: float = math.nan) -> Settled:
@@ -72,6 +75,10 @@ class Pending:
         if any(evidence.pvalue <= self._scan.settings.alpha for _, evidence in self._breaks):
             return math.nan
         return self._unit * reading.least_step(self._scan, self._breaks)
+
+    @cached_property
+    def slopes(self) -> Columns:
+        return slopes_by_segment(self._sample, self._scan, self._breaks)
 
     @cached_property
     def gradual(self) -> Columns:

@@ -41,7 +41,9 @@ def about(
     x, y = regimes.x[:, : len(sample.columns)], regimes.y
     if not tested:
         return [too_short(len(y), settings)]
-    notes = poor_covariates(x, y, sample) + poor_overlap(x, sample.x_names)
+    notes = poor_covariates(x, y, sample) + poor_overlap(
+        x, sample.x_names, settings.method == "scan"
+    )
     if regimes.sentinels.any():
         value = sample.y[sample.complete_rows()[regimes.sentinels.argmax()]]
         notes.append(
@@ -111,17 +113,28 @@ def _walk_warning(rho: float) -> str:
     )
 
 
-def poor_overlap(x: Array, names: list[str]) -> list[str]:
-    """Name a covariate whose values before and after some time have little in common."""
+def poor_overlap(x: Array, names: list[str], with_mixed_model: bool = False) -> list[str]:
+    """Name a covariate whose values before and after some time have little in common.
+
+    A method `with_mixed_model` still finds a jump there, so its warning says what it cannot see.
+    """
     x = x[:: -(-len(x) // _MAX_ROWS)]
     for column, name in zip(x.T, names, strict=True):
-        if (share := _least_overlap(column)) < _MIN_OVERLAP:
+        if (share := _least_overlap(column)) >= _MIN_OVERLAP:
+            continue
+        lead = f"There is too little overlap in {name!r} between earlier and later rows to "
+        if with_mixed_model:
             return [
-                f"There is too little overlap in {name!r} between earlier and later rows to "
-                f"compare the periods ({share:.0%} of the usual information), so a break there "
-                "can be missed or misplaced. Difference or detrend that covariate, or leave it "
-                "out with covariates=."
+                f"{lead}tell every break from a bend in the curve. A jump in the level or a clear "
+                "change of slope is still found, and the p-values and intervals allow for this. "
+                "But a kink with no jump, or a change of shape, can pass for a bend. To see those "
+                "too, difference or detrend that covariate."
             ]
+        return [
+            f"{lead}compare the periods ({share:.0%} of the usual information), so a break there "
+            "can be missed or misplaced. Difference or detrend that covariate, or leave it "
+            "out with covariates=."
+        ]
     return []
 
 

@@ -20,6 +20,17 @@ _MIN_RELATIVE_GAP = 0.25
 # share of its values are not negative. A judgement, which allows for noise about a low level.
 _MIN_NONNEGATIVE_SHARE = 0.9
 _LARGEST_FALL = -1.005  # No level falls by more than itself; down to here it prints as -100%.
+# A slope is said to have changed if it moved by so many standard errors: p = 0.003. A judgement.
+_CLEAR_SLOPE_CHANGE = 3.0
+_MAX_UNNAMED_SLOPES = 24  # With more covariates, slopes are fitted only if the attribution has one.
+
+
+class SlopeChange(NamedTuple):
+    """The slope along the covariate of this `name`, `before` a break and `after` it."""
+
+    name: str
+    before: float
+    after: float
 
 
 class Place(NamedTuple):
@@ -85,6 +96,26 @@ def changes(findings: Findings, number: int) -> list[SizedChange]:
         low, high, places = average - margin, average + margin, _places(findings, split, name)
         found.append(SizedChange(name, average, low, high, share, typical, places, net))
     return found
+
+
+def slope_changes(findings: Findings, number: int) -> list[SlopeChange]:
+    """Return the slopes that clearly changed at this break, the clearest first."""
+    breaks, names = findings.breaks, findings.sample.x_names
+    is_costly = len(names) > _MAX_UNNAMED_SLOPES and not breaks["along"][number]
+    if (
+        breaks["moment"][number] == "variance"
+        or breaks["pvalue"][number] > findings.alpha
+        or is_costly
+    ):
+        return []
+    table = findings.answers.slopes
+    sides = [table["segment"] == segment for segment in (number, number + 1)]
+    before, after = (table["slope"][side] for side in sides)
+    z = np.abs(after - before) / (np.hypot(*(table["slope_se"][side] for side in sides)) + 1e-300)
+    # With no noise at all, a difference that is only rounding has many standard errors.
+    z[np.isclose(before, after, rtol=1e-4, atol=0)] = 0
+    clear = [j for j in np.argsort(-z, kind="stable") if z[j] > _CLEAR_SLOPE_CHANGE]
+    return [SlopeChange(table["covariate"][j], before[j], after[j]) for j in clear]
 
 
 def _sd_influence(residual: Array) -> Array:

@@ -55,6 +55,12 @@ def gradual_columns(records: list[tuple[int, int, str, str | None, float]]) -> C
     return _columns(records, kinds)
 
 
+def slope_columns(records: list[tuple[int, str, float, float]]) -> Columns:
+    """Return the table of slopes, from its rows."""
+    kinds = {"segment": "int", "covariate": "O", "slope": "float", "slope_se": "float"}
+    return _columns(records, kinds)
+
+
 def attribution_columns(records: Sequence[tuple[Any, ...]]) -> Columns:
     """The rows of one `part`, which is numbered within its break, are those of an interaction."""
     kinds = {"moment": "U8", "covariate": "O", "share": "float", "where": "O"}

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from nonparam_breaks._describe.changes import Z_95, Place, SizedChange
+from nonparam_breaks._describe.changes import Z_95, Place, SizedChange, slope_changes
 from nonparam_breaks._describe.findings import Findings
 from nonparam_breaks._describe.wording import listed, number, p_equals, printed_ends, printed_labels
 
@@ -99,7 +99,14 @@ def about_break(each: list[SizedChange], findings: Findings, k: int) -> str:
         for what, change in zip(subjects, each, strict=True)
         for sentence in _about_change(what, change, findings, k)
     ]
-    if len(sample.x_names) > 1 and all(change.places == [] for change in each):
+    slopes = slope_changes(findings, k)
+    if slopes:
+        moves = (
+            f"on {name} went from {number(before)} to {number(after)}"
+            for name, before, after in slopes[:_MAX_COVARIATES]
+        )
+        said.append(f"The slope {', and that '.join(moves)}.")
+    elif len(sample.x_names) > 1 and all(change.places == [] for change in each):
         said.append("The curve changed alike along every covariate.")
     level_is_unclear = abs(breaks["jump"][k]) < -ndtri(findings.alpha / 2) * breaks["jump_se"][k]
     if breaks["known"][k] and findings.moment != "variance" and level_is_unclear:

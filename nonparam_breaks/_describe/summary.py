@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from nonparam_breaks._describe import sentences
-from nonparam_breaks._describe.changes import SizedChange, changes
+from nonparam_breaks._describe.changes import SizedChange, changes, slope_changes
 from nonparam_breaks._describe.findings import Findings
 from nonparam_breaks._describe.tables import segments_table
 from nonparam_breaks._describe.wording import (
@@ -34,6 +34,8 @@ def summary_of(findings: Findings) -> Summary:
     """The verdict, the facts, then the breaks, gradual changes, near misses and segments."""
     breaks = findings.breaks
     sections = [_breaks_section(findings)] if len(breaks["position"]) else []
+    if slopes := _slopes_section(findings):
+        sections.append(slopes)
     if gradual := sentences.about_gradual(findings):
         said = [gradual[k] for k in _largest(np.abs(findings.answers.gradual["change"]))]
         if len(said) < len(gradual):
@@ -63,6 +65,23 @@ def _breaks_section(findings: Findings) -> Section:
     if _share_a_pvalue(breaks["pvalue"][~breaks["known"]]):
         said.append(_SAME_PVALUE)
     return Section("Breaks", table, said)
+
+
+def _slopes_section(findings: Findings) -> Section | None:
+    """Return each segment's slopes along the covariates whose slope changed, if any did."""
+    numbers = range(len(findings.breaks["position"]))
+    changed = [*dict.fromkeys(each.name for k in numbers for each in slope_changes(findings, k))]
+    if not changed:
+        return None
+    slopes, (starts, stops) = findings.answers.slopes, zip(*findings.segments(), strict=True)
+    first, last = printed_ends(findings.sample.index, starts, stops)
+    table = pd.DataFrame({"segment": range(len(first)), "first": first, "last": last})
+    for name in changed[:_MAX_DESCRIBED]:
+        own = slopes["covariate"] == name
+        pairs = zip(slopes["slope"][own], slopes["slope_se"][own], strict=True)
+        cells = [f"{number(slope)} ({number(error, 2)})" for slope, error in pairs]
+        table[f"slope on {name}"] = cells[:: len(cells) // len(table)]  # Columns may share a name.
+    return Section("Slopes", table, ["Standard errors are in brackets. See slopes_ for all."])
 
 
 def _explain_cycle(sections: list[Section]) -> None:

@@ -20,6 +20,12 @@ def attribution_table(columns: dict[str, Array]) -> pd.DataFrame:
     return pd.DataFrame({k: v for k, v in (columns | words).items() if k != "part"})
 
 
+def slopes_table(columns: dict[str, Array]) -> pd.DataFrame:
+    """Return the slopes as a frame, in which the covariates' names are plain objects."""
+    covariates = pd.Series(columns["covariate"], dtype=object, copy=True)
+    return pd.DataFrame({**columns, "covariate": covariates})
+
+
 def gradual_table(columns: dict[str, Array], index: pd.Index) -> pd.DataFrame:
     """`stop` is one past the last row, and `stop_time` is the time of that last row."""
     start, stop = columns["start"], columns["stop"]

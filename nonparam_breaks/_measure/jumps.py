@@ -1,99 +1,183 @@
-"""The size of a change at a given row, by generalised least squares over the family of noise."""
+"""The size of a change at a given row, with the curve and the noise integrated out.
+
+The regression is y = curve + jump * ramp + change of shape + perhaps a straight line + noise. The
+change of shape has mean zero over the rows around the break, so the jump is the change of the mean
+at the x that was usual then.
+"""
 
 from __future__ import annotations
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.fft import idct
 
-from nonparam_breaks._regression.gls import GeneralisedLeastSquares
-from nonparam_breaks._regression.noise import cosines, noise_models
-from nonparam_breaks._stats.logs import probabilities
+from nonparam_breaks._regression.feasible import feasible_fit, noise_posterior, sampled_noise
+from nonparam_breaks._regression.gls import Design, GeneralisedLeastSquares, with_flat_regressors
+from nonparam_breaks._regression.mixed import NEGLIGIBLE_DRIFT, mixed_model
+from nonparam_breaks._regression.noise import NoiseModels, cosines, from_cosines, noise_models
+from nonparam_breaks._regression.occam import log_factor
+from nonparam_breaks._regression.terms import drifting_lines, with_bends
+from nonparam_breaks._smoothing.fit import cap_gross_outliers
+from nonparam_breaks._stats.blocks import block_means
+from nonparam_breaks._stats.logs import normalised
 from nonparam_breaks._types import Array, Dependence
+from nonparam_breaks._weigh.series import Series
 
 # Judgements.
-_SIDE = 256  # Values on each side, at most.
+_SIDE = 512  # Values on each side, at most.
 _MOST_IMBALANCE = 4  # Blocks are sized for so many times the shorter side: more adds little.
+_MAX_LINES = 48  # That are fitted anew. They are those that drift furthest.
 _WANDER_ODDS = 2.0  # Against white noise: more than in the search, so that the error is cautious.
-_LINE_ODDS = 0.3  # Of a straight line beside the jump.
-_FEWEST_FOR_LINE = 6  # Values: twice the terms of a level, a jump and a line.
+_LINE_ODDS = 1.2  # Of a straight line beside the jump, before its Occam factor.
+_FEWEST_FOR_LINE = 5  # Degrees of freedom, so that three are left beside the jump and the line.
 _POOLED_ROWS = 4  # With which a side's own variance is drawn towards that of both.
 
 
 class Jump(NamedTuple):
+    """The posterior mean of a change's size, and its standard deviation."""
+
     size: float
     error: float
 
 
-def jump(values: Array, split: int, width: int, dependence: Dependence) -> Jump:
-    """Of a ramp of `width` rows around `split`: from the rows nearby or from blocks of all.
+class FittedCurves(NamedTuple):
+    """The `series` around a break, with the coefficients of its splines on the two sides.
 
+    `centre` was fitted to the longer side, and is what the residuals were taken from. `other` is
+    that of the shorter side, if it was fitted.
+    """
+
+    series: Series
+    centre: Array
+    other: Array | None = None
+
+
+def jump(
+    residuals: Array,
+    split: int,
+    width: int,
+    dependence: Dependence,
+    curves: FittedCurves | None = None,
+) -> Jump:
+    """Return the size of a ramp of `width` rows around `split`, in the residuals of any `curves`.
+
+    It is estimated from the rows nearby, and from blocks of all the rows, and the surer counts.
     Blocks are the surer under short memory, and single rows under wander.
     """
-    shorter = min(split, len(values) - split)
+    n, shorter = len(residuals), min(split, len(residuals) - split)
     if shorter < 2:
         return Jump(np.nan, np.nan)
-    reach = max(min(len(values) - shorter, _MOST_IMBALANCE * shorter), 1)
+    if curves is not None and (change := _known_change_of_shape(curves, split)) is not None:
+        residuals, curves = residuals - change, None
+    residuals = np.concatenate([*map(cap_gross_outliers, np.split(residuals, [split]))])
+    reach = min(n - shorter, _MOST_IMBALANCE * shorter)
     found = []
     for block in sorted({1 + width // _SIDE, -(-reach // _SIDE)}):
-        before, after = (min(rows // block, _SIDE) for rows in (split, len(values) - split))
+        before, after = (min(rows // block, _SIDE) for rows in (split, n - split))
         first, last = split - before * block, split + after * block
+        edges = block * np.arange(before + after + 1)
         ramp = ((np.arange(first, last) - split + (width + 1) // 2) / width).clip(0, 1)
-        means = np.array([values[first:last], ramp]).reshape(2, -1, block).sum(axis=2) / block
-        found.append(_fitted(means[0], means[1], block, dependence))
+        step = cosines(block_means(ramp, edges))
+        values, design = cosines(block_means(residuals[first:last], edges)), None
+        if curves is not None:
+            near = curves.series.at(first, last)
+            values, design = _beside_the_curve(
+                near, curves.centre, residuals[first:last], edges, before
+            )
+        noise = noise_models(before + after, block, dependence)
+        first_size, null = _without_the_step(values, step, noise, design)
+        size, error = _posterior(null, step, before, with_line=dependence == "auto")
+        found.append(Jump(first_size + size, error))
     return min(found, key=lambda each: each.error)
 
 
-def _fitted(values: Array, ramp: Array, block: int, dependence: Dependence) -> Jump:
-    """The posterior mean and standard deviation, for a flat prior on the size.
+def _known_change_of_shape(curves: FittedCurves, split: int) -> Array | None:
+    """Return the shorter side's change of shape at each row, or None if it is in doubt.
 
-    Each member of the family counts twice: as it is, and beside a straight line.
+    The curves can be taken as known only if both sides are long and x hardly drifts.
     """
-    n = len(values)
-    step, rest, line = cosines(np.array([ramp, values, np.arange(n) / (n - 1)]))
-    plain = step @ rest / (step @ step)
-    fit = GeneralisedLeastSquares(
-        rest - plain * step, noise_models(n, block, dependence), _WANDER_ODDS
-    )
-    gram, crosses = fit.products(np.array([step, line]))
-    products = np.array(
-        [gram[:, 0, 0], crosses[:, 0], fit.squares, gram[:, 0, 1], crosses[:, 1], gram[:, 1, 1]]
-    )
-    # By member: first alone, and then with the line taken out of both.
-    own, cross, total = products[:3, None].repeat(2, axis=1)
-    if n >= _FEWEST_FOR_LINE:
-        along_step, along_rest = products[3:5] / np.sqrt(products[5])
-        own[1] -= along_step * along_step
-        cross[1] -= along_step * along_rest
-        total[1] -= along_rest * along_rest
+    basis, n = curves.series.basis, len(curves.series.y)
+    shorter = min(split, n - split)
+    drift = drifting_lines(basis, curves.series.categories, _MAX_LINES).drift
+    if not len(drift):
+        return np.zeros(n)
+    if curves.other is None or drift.sum() * n / (2 * shorter) > NEGLIGIBLE_DRIFT:
+        return None
+    change = basis.sum(curves.other - curves.centre)
+    change -= change[split - shorter : split + shorter].mean()
+    return change * ((np.arange(n) < split) == (split == shorter))
+
+
+def _beside_the_curve(
+    series: Series, centre: Array, residuals: Array, edges: Array, split: int
+) -> tuple[Array, Design | None]:
+    """Return the values and the design of a curve that may change shape at one block."""
+    basis, categories = series.basis, series.categories
+    terms = with_bends(drifting_lines(basis, categories, _MAX_LINES), basis, categories)
+    fitted = terms.coefficients_of(basis, centre)
+    mixed = mixed_model(terms, basis, residuals, fitted, np.ones(len(residuals)), edges)
+    return cosines(mixed.values), mixed.changing_at(split).design() if terms.terms else None
+
+
+def _without_the_step(
+    values: Array, step: Array, noise: NoiseModels, design: Design | None
+) -> tuple[float, GeneralisedLeastSquares]:
+    """Return a first estimate of the step, and the regression of what it leaves on any design."""
+    size = float(step @ values / (step @ step))
+    if design is not None:
+        pilot = feasible_fit(values, noise, with_flat_regressors(design, step[None]), _WANDER_ODDS)
+        size = float(pilot.coefficients(0)[-1])
+        noise = sampled_noise(noise, noise_posterior(pilot, noise))
+    return size, GeneralisedLeastSquares(values - size * step, noise, _WANDER_ODDS, design)
+
+
+def _posterior(null: GeneralisedLeastSquares, step: Array, split: int, with_line: bool) -> Jump:
+    """Return the size of a step that is added to a regression, for a flat prior.
+
+    Under each model the size is d'Py / d'Pd, with Student's t distribution. Each model counts
+    twice: as it is, and beside a straight line.
+    """
+    freedom = null.degrees_of_freedom
+    gram, crosses = null.products(np.array([step, cosines(np.linspace(0, 1, null.noise.n))]))
+    least = 1e-9 * np.abs(gram[:, 0, 0]) + 1e-100
+    # The first row is without the line, and the second has it taken out of the step and of y.
+    own, cross, total = (np.array([v, v]) for v in (gram[:, 0, 0], crosses[:, 0], null.squares))
+    line_norm = np.sqrt(np.abs(gram[:, 1, 1]) + 1e-100)
+    along_step, along_values = gram[:, 0, 1] / line_norm, crosses[:, 1] / line_norm
+    own[1] -= along_step * along_step
+    cross[1] -= along_step * along_values
+    total[1] -= along_values * along_values
+    own = np.maximum(own, least)
     sizes = cross / own
     squares = np.maximum(total - cross * sizes, 1e-12 * total[0] + 1e-100)
-    logs = fit.log_joint(squares[0]) + np.log(squares[0] / own[0]) / 2
-    chi = (n - 2) * np.log(np.maximum(squares[0] / squares[1], 1))
-    line_odds = np.log(_LINE_ODDS) if dependence == "auto" else -np.inf
-    logs = np.array([logs, logs + (chi - np.log1p(chi)) / 2 + line_odds])
-    posterior = probabilities(logs - logs.max())
-    posterior /= posterior.sum()
-    size = np.vdot(posterior, sizes)
-    variance = np.vdot(posterior, squares / own / max(n - 4, 1) + (sizes - size) ** 2)
-    weights = step * ((posterior / own).sum(axis=0) @ fit.noise.band_precision).repeat(
-        fit.noise.counts
+    logs = null.log_joint(squares[0]) + np.log(squares[0] / own[0]) / 2
+    line_logs = np.full(len(logs), -np.inf)
+    if with_line and freedom >= _FEWEST_FOR_LINE:
+        chi = (freedom - 1) * np.log(squares[0] / squares[1])
+        line_logs = logs + log_factor(chi) + np.log(_LINE_ODDS)
+    posterior = normalised(np.array([logs, line_logs]))
+    size = float(np.vdot(posterior, sizes))
+    variance = np.vdot(posterior, squares / own / max(freedom - 3, 1) + (sizes - size) ** 2)
+    variance *= _variance_ratio(null, int(posterior.sum(axis=0).argmax()), step, size, split)
+    return Jump(size, float(np.sqrt(variance)))
+
+
+def _variance_ratio(
+    null: GeneralisedLeastSquares, model: int, step: Array, size: float, split: int
+) -> float:
+    """Return the noise variance of the rows on which a step's size rests, over that of all rows.
+
+    Each side has a variance of its own, which is taken from the differences of its residuals.
+    """
+    contrast = null.without_design(step, model)
+    weights, residuals = from_cosines(
+        np.array([contrast * null.precision(model), null.residuals(model) - size * contrast])
     )
-    weights = idct(np.concatenate([[0], weights]), norm="ortho")
-    split = int(ramp.searchsorted(0.5, "right"))
-    variance *= _variance_ratio(values - (plain + size) * ramp, weights, split)
-    return Jump(float(plain + size), float(np.sqrt(variance)))
-
-
-def _variance_ratio(residual: Array, weights: Array, split: int) -> float:
-    """The noise variance where an estimate has its `weights`, over that of all the rows."""
-    sides = slice(split), slice(split, None)
-    changes = [side[1:] - side[:-1] for side in (residual[rows] for rows in sides)]
+    changes = [np.diff(side) for side in np.split(residuals, [split])]
     squares = np.array([each @ each for each in changes])
     counts = np.array([len(each) for each in changes])
     if not squares.any():
         return 1.0
     ratios = (squares * counts.sum() / squares.sum() + _POOLED_ROWS) / (counts + _POOLED_ROWS)
-    shares = np.array([weights[rows] @ weights[rows] for rows in sides])
-    return float(ratios @ shares / shares.sum())
+    shares = np.array([side @ side for side in np.split(weights, [split])])
+    return float(ratios @ shares / (shares.sum() + 1e-300))

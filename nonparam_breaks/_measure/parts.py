@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nonparam_breaks._regression.curves import bounded_exp
 from nonparam_breaks._regression.occam import log_factor
 from nonparam_breaks._smoothing.fit import cap_gross_outliers
 from nonparam_breaks._stats.robust import (
@@ -40,7 +39,6 @@ _LEAST_SHARE = 0.04  # Of the break's mean square, for a shape: a fifth of its s
 _LEAST_TERM = 0.01  # The same for one term of a shape.
 _WILD = 4.0  # Robust standard deviations, at which a residual is clipped.
 _BLOCKS, _CHANCE_VARIANCE = 24, 1.5  # The variance of so many sums is often this much too large.
-_SPREAD_PASSES = 2
 _MIDDLING = np.array([0.4, 0.6])  # The quantiles between which a shape's rows count as unmoved.
 _SIZE_OFFSET = 0.5  # In mean sizes. With it, the log size of normal noise is nearly symmetric.
 
@@ -93,13 +91,8 @@ def _of_spread(rows: _Rows, scaled: Array, spread: Array, surely: bool) -> list[
     after, even = np.arange(len(sizes)) >= rows.split, np.ones(len(sizes))
     usual = np.where(after, sizes[after].mean(), sizes[~after].mean())
     unit = spread * np.sqrt(usual[0] * usual[-1])
-    for _ in range(_SPREAD_PASSES):  # The offset follows the change that has been fitted so far.
-        logs = np.log(sizes + _SIZE_OFFSET * usual)
-        change = _Change(rows, logs, even, logs).grown(surely)
-        if not change.shapes:
-            break
-        fitted = bounded_exp(logs - change.left)
-        usual = fitted * (sizes / fitted).mean()
+    logs = np.log(sizes + _SIZE_OFFSET * usual)
+    change = _Change(rows, logs, even, logs).grown(surely)
 
     def measured(part: Part) -> Part:
         within = even > 0

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nonparam_breaks._measure.jumps import jump
+from nonparam_breaks._measure.jumps import FittedCurves, jump
 from nonparam_breaks._measure.parts import parts
 from nonparam_breaks._monitor.model import Model
 from nonparam_breaks._prepare.fitted_rows import POSITION, Y
@@ -57,7 +57,9 @@ def describe(before: Array, after: Array, model: Model, earlier: Array | None, n
     near = series.at(first, len(series.y))
     split = len(before) - first
     sides = [*map(cap_gross_outliers, np.split(near.y - old.centre(near), [split]))]
-    size, error = jump(np.concatenate(sides), split, 1, model.dependence)
+    size, error = jump(
+        np.concatenate(sides), split, 1, model.dependence, FittedCurves(near, old.curves.centre)
+    )
 
     rows = len(after)
     spreads = np.split(old.spread(near), [split])

@@ -12,20 +12,12 @@ from nonparam_breaks._types import Dependence
 MIN_SPACING = 32
 MAX_SPACING = 2048
 _LOOKS_PER_LENGTH = 4  # Between those limits, a look is due once the regime has grown by a quarter.
-_SUSPECT_LOOKS = 2  # For each that is due anyway, at most, in a long regime.
 _MAX_ALPHA = 0.1  # Of one look, however short the run length. A judgement.
 
 
 def spacing(length: int) -> int:
-    """Between the looks at a regime of so many rows, while nothing is suspected."""
+    """Return the rows between the looks at a regime of this length."""
     return min(max(length // _LOOKS_PER_LENGTH, MIN_SPACING), MAX_SPACING)
-
-
-def least_spacing(length: int) -> int:
-    """The same while something is. A long regime's looks cost more, and differ less."""
-    if length <= MAX_SPACING:
-        return MIN_SPACING
-    return max(spacing(length) // _SUSPECT_LOOKS, MIN_SPACING)
 
 
 def alpha_of_look(length: int, run_length: float) -> float:

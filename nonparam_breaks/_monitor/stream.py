@@ -17,7 +17,6 @@ from nonparam_breaks._monitor.filters import oldest_age
 from nonparam_breaks._monitor.regime import Regime
 from nonparam_breaks._monitor.rules import Rules
 from nonparam_breaks._prepare.fitted_rows import POSITION, FittedRows
-from nonparam_breaks._segment.stretches import SHORTEST
 from nonparam_breaks._types import Array
 
 WATCHED, LEARNING, UNJUDGED = 0, 1, 2  # What became of a row.
@@ -38,8 +37,6 @@ _UNSEEN_DIVISOR = 16  # if they are also one in so many of those that it learned
 # Enough for the rows of the last refit, and all those since.
 KEPT_ROWS = LEARNED_ROWS + _REFIT_WAIT + looks.MAX_SPACING
 
-_SUSPECT_STATISTIC = 1000.0  # It calls for a look. A judgement: few stable rows reach it.
-_LOOK_DELAY = SHORTEST  # Rows until that look: the scan cannot place a break among fewer.
 _HISTORY_ALPHA = 0.01  # For breaks in the history. A judgement: a false one throws rows away.
 
 # Judgements: more rows size a quiet change better, but describe the present less well.
@@ -51,7 +48,7 @@ _PRESENT_ROWS = 128  # By which the drift from a reference is sized.
 class Marks:
     """Counts of complete rows: all; those before the regime; those at its last refit and look.
 
-    At `suspected` the statistic last called for a look. Since the refit, `unseen` were at a new x.
+    Since the refit, `unseen` were at a new x.
     A regime that `borrows` takes cycles from earlier rows. `history` is how many rows it first
     learned from, and 0 until then. `quiet_start` is the position of the last change that was kept
     quiet, and `first_watched` that after the history.
@@ -66,7 +63,6 @@ class Marks:
     history: int = 0
     quiet_start: int = 0
     first_watched: int = 0
-    suspected: int = 0
 
 
 class Stream:
@@ -154,7 +150,7 @@ class Stream:
         statistic = np.zeros(len(rows))
         if seen.any():
             statistic[seen] = regime.advance(rows[seen])
-        urgent = (statistic >= self._threshold) | self._suspects(statistic, marks.rows + 1)
+        urgent = statistic >= self._threshold
         urgent |= marks.unseen + (~seen).cumsum() >= self._unseen_limit()
         count = int(urgent.argmax()) + 1 if urgent.any() else len(rows)
         regime.take_back(int(np.count_nonzero(seen[count:])))
@@ -169,18 +165,9 @@ class Stream:
         marks = self.marks
         if self._regime and statistic >= self._threshold and (found := self._just_changed()):
             return found
-        if self._suspects(np.array([statistic]), marks.rows)[0]:
-            marks.suspected = marks.rows
         if marks.rows >= self._next_look() or marks.unseen >= self._unseen_limit():
             return self._look_back()
         return []
-
-    def _suspects(self, statistic: Array, first: int) -> Array:
-        """Whether each of these rows, counted from `first`, calls for an early look."""
-        marks = self.marks
-        rest = looks.least_spacing(marks.looked - marks.regime)
-        rested = np.arange(first, first + len(statistic)) + _LOOK_DELAY >= marks.looked + rest
-        return rested & (statistic >= _SUSPECT_STATISTIC) & (marks.suspected <= marks.looked)
 
     def _look_back(self) -> list[Alarm]:
         """Scan the regime for a break. Only if there is none may the model learn from all of it."""
@@ -306,10 +293,7 @@ class Stream:
     def _next_look(self) -> int:
         marks = self.marks
         if self._regime:
-            due = marks.looked + looks.spacing(marks.looked - marks.regime)
-            if marks.suspected > marks.looked:
-                return min(due, marks.suspected + _LOOK_DELAY)
-            return due
+            return marks.looked + looks.spacing(marks.looked - marks.regime)
         return max(marks.regime + RELEARNING, HISTORY, marks.looked + 1)
 
     def _needs_refit(self) -> bool:

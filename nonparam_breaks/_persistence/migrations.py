@@ -18,7 +18,12 @@ State = dict[str, Any]
 
 def load_detector_fit(state: State) -> Any:
     """Return the findings of a `ConditionalMomentBreakDetector`, from a state of any format."""
-    for step in (_detector_to_format_2, _detector_to_format_3, _detector_to_format_4):
+    for step in (
+        _detector_to_format_2,
+        _detector_to_format_3,
+        _detector_to_format_4,
+        _detector_to_format_5,
+    ):
         state = step(state)
     return schema.DETECTOR_FIT.load(state)
 
@@ -95,6 +100,12 @@ def _detector_to_format_4(state: State) -> State:
     }
 
 
+def _detector_to_format_5(state: State) -> State:
+    """Add an empty table of slopes."""
+    slopes = _empty_table(segment=int, covariate=object, slope=float, slope_se=float)
+    return {**state, "answers": {"slopes": slopes, **state["answers"]}}
+
+
 def _monitor_to_format_4(state: State) -> State:
     """Add the counters of looks back, the coverage, and the quiet changes."""
     stream, marks = state["stream"], state["stream"]["marks"]
@@ -103,7 +114,7 @@ def _monitor_to_format_4(state: State) -> State:
         cautions = [text for text in cautions if "raises no alarm until" not in text]
     had_learned = marks["learned"] or marks["regime"]
     added_marks = {"looked": marks["rows"], "history": 100 if had_learned else 0}
-    added_marks |= {"quiet_start": 0, "first_watched": 0, "suspected": 0}
+    added_marks |= {"quiet_start": 0, "first_watched": 0}
     added_rules = {"relative": False, "adapt": True, "direction": "both"}
     added_reader = {"texts": (), "last_row": None, "names": (), "ordered": True}
     added_to_alarm = None, "both", False  # Its covariate, its direction, and whether it is quiet.

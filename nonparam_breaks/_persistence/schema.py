@@ -20,7 +20,7 @@ from nonparam_breaks._persistence.codecs import (
     Record,
 )
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 
 def _plain(names: str) -> dict[str, Codec]:
@@ -63,6 +63,7 @@ _ANSWERS = Record(
         **_plain("drift stability_pvalue least_step"),
         "gradual": _keyed("start stop moment along change"),
         "candidates": _BREAKS,
+        "slopes": _keyed("segment covariate slope slope_se"),
     },
 )
 DETECTOR_FIT = Record(
@@ -113,7 +114,7 @@ _RULES = Record(
 )
 _MARKS = Record(
     "_monitor.stream:Marks",
-    _plain("rows regime learned unseen borrows looked history quiet_start first_watched suspected"),
+    _plain("rows regime learned unseen borrows looked history quiet_start first_watched"),
 )
 _STREAM = Record(
     "_monitor.stream:Stream",

@@ -9,7 +9,7 @@ import numpy as np
 
 from nonparam_breaks._prepare.cycles import Clock, Cycle, phase_cycles
 from nonparam_breaks._prepare.interactions import Interaction, find_interaction
-from nonparam_breaks._regression.curves import Curves, fit_curves
+from nonparam_breaks._regression.curves import RobustCurves, fit_curves
 from nonparam_breaks._regression.splines import Basis, basis
 from nonparam_breaks._types import Array, Dependence
 
@@ -34,7 +34,7 @@ def derive(
     dependence: Dependence,
     categories: Collection[int] = (),
     interacting: int | None = None,
-) -> tuple[Derived, Array, Basis, Curves]:
+) -> tuple[Derived, Array, Basis, RobustCurves]:
     """What helps to explain y; x with it; and the basis and the curves for that.
 
     Only the first `interacting` columns may interact. By default all may, and the cycle too.

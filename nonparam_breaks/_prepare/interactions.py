@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nonparam_breaks._regression.curves import Curves, root_weights
+from nonparam_breaks._regression.curves import RobustCurves, root_weights
 from nonparam_breaks._regression.splines import Basis
 from nonparam_breaks._stats.robust import typical
 from nonparam_breaks._types import Array
@@ -28,7 +28,7 @@ class Interaction(NamedTuple):
     """
 
     basis: Basis
-    curves: Curves
+    curves: RobustCurves
     leading: Array
     medians: Array
     means: Array | float = 0.0
@@ -54,7 +54,7 @@ class Interaction(NamedTuple):
 
 
 def find_interaction(
-    x: Array, y: Array, basis: Basis, curves: Curves, count: int
+    x: Array, y: Array, basis: Basis, curves: RobustCurves, count: int
 ) -> Interaction | None:
     """Among the first `count` columns. None unless the products help."""
     if (count := min(count, len(basis.knots))) < 2:
@@ -71,11 +71,19 @@ def find_interaction(
     residual, scaled = residual[rows], design[:, rows] / spread[rows]
     time = np.linspace(0, np.pi, len(residual))
     slow = np.cos(np.arange(1, _SLOW_COSINES + 1)[:, None] * time)
-    left, scaled = residual, np.vstack([scaled, slow])
-    for _ in range(_PASSES):
-        weighted = scaled * root_weights(left, 0.0) ** 2
-        sizes = np.linalg.pinv(weighted @ scaled.T, 1e-10, hermitian=True) @ (weighted @ residual)
-        left = residual - sizes @ scaled
-    gain = np.log(typical(residual - sizes[len(design) :] @ slow) / typical(left))
-    helps = gain > _LEAST_GAIN + 2 * len(design) / len(left)
+    # Both fits have the slow cosines. Covariates that drift are nearly collinear with those, so
+    # only a fit of its own shows what they leave without the products.
+    sizes, left = _reweighted_fit(np.vstack([scaled, slow]), residual)
+    without = _reweighted_fit(slow, residual)[1]
+    helps = np.log(typical(without) / typical(left)) > _LEAST_GAIN + 2 * len(design) / len(left)
     return found._replace(sizes=sizes[: len(design)]) if helps else None
+
+
+def _reweighted_fit(design: Array, values: Array) -> tuple[Array, Array]:
+    """Return the coefficients and the residuals of a regression with Student's t errors."""
+    residuals = values
+    for _ in range(_PASSES):
+        weighted = design * root_weights(residuals, 0.0) ** 2
+        sizes = np.linalg.pinv(weighted @ design.T, 1e-10, hermitian=True) @ (weighted @ values)
+        residuals = values - sizes @ design
+    return sizes, residuals

@@ -10,7 +10,7 @@ from nonparam_breaks._prepare.covariates import Derived, derive
 from nonparam_breaks._prepare.cycles import Clock, seasons, year_at
 from nonparam_breaks._prepare.gaps import unseen_movement
 from nonparam_breaks._prepare.rows import informative_rows
-from nonparam_breaks._regression.curves import Curves, fit_curves
+from nonparam_breaks._regression.curves import RobustCurves, fit_curves
 from nonparam_breaks._smoothing.kernels import Smoothing
 from nonparam_breaks._types import Array, Dependence
 from nonparam_breaks._weigh.axes import axes
@@ -26,7 +26,7 @@ class Prepared(NamedTuple):
     """
 
     series: Series
-    curves: Curves
+    curves: RobustCurves
     rows: Array
     unseen: Array
     names: list[int | str]

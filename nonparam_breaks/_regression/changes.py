@@ -9,9 +9,9 @@ from __future__ import annotations
 from functools import cached_property, lru_cache
 
 import numpy as np
-from scipy.fft import idct, rfft
+from scipy.fft import rfft
 
-from nonparam_breaks._regression.noise import cosines, frequency
+from nonparam_breaks._regression.noise import cosines, frequency, from_cosines
 from nonparam_breaks._types import Array
 
 _RAMP_PRIOR = 0.4  # Shared among the ramps, where any are allowed. A judgement.
@@ -54,15 +54,14 @@ class Changes:
 
     def products(self, coefficients: Array) -> Array:
         """Inner products of each row with every change: by row, width and place."""
-        padded = np.zeros((len(coefficients), self.n))
-        np.negative(coefficients, out=padded[:, 1:])
-        products = np.zeros((len(padded), len(self.widths), self.n + 1))
-        idct(padded, norm="ortho", overwrite_x=True).cumsum(axis=1, out=products[:, 0, 1:])
+        products = np.zeros((len(coefficients), len(self.widths), self.n + 1))
+        from_cosines(-coefficients).cumsum(axis=1, out=products[:, 0, 1:])
         if len(self.widths) > 1:
             sums = products[:, 0].cumsum(axis=1)
             for j, width in enumerate(self.widths[1:].tolist(), start=1):
                 inner = slice(width // 2 + 1, self.n + 1 - width // 2)
-                products[:, j, inner] = (sums[:, width:] - sums[:, :-width]) / width
+                np.subtract(sums[:, width:], sums[:, :-width], out=products[:, j, inner])
+            products /= self.widths[:, None]
         return products
 
     def norms(self, precision: Array) -> Array:

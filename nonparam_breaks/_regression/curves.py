@@ -9,11 +9,9 @@ import numpy as np
 from nonparam_breaks._regression.penalised import NormalEquations, PenalisedFit
 from nonparam_breaks._regression.splines import Basis
 from nonparam_breaks._stats.robust import (
-    centred,
     log_sizes,
     median,
     memory,
-    moving_mean,
     spread_out,
     tied_share,
     typical,
@@ -29,20 +27,15 @@ _FEWEST_ROWS = 4  # For a curve: twice the terms of a line.
 _RUN_ROWS, _RUNS_A_COLUMN, _ROWS_A_FURTHER_RUN = 16, 128, 1024
 _WORTH_SAMPLING = 1.5
 
-# Judgements. The moving level is a mean over an eighth of the rows, and at least eight, of
-# residuals held within three robust standard deviations. It counts above three times chance.
-_LEVEL_PARTS, _LEVEL_ROWS, _LEVEL_LIMIT, _LEVEL_OVER_CHANCE = 8, 8, 3, 3
 
-
-class Curves(NamedTuple):
-    """Coefficients of the centre, of the log spread, and of the centre if the noise were white.
+class RobustCurves(NamedTuple):
+    """The coefficients of the splines of the centre and of the log spread, and the centre's level.
 
     The spread is relative: its geometric mean is 1.
     """
 
     centre: Array
     log_spread: Array
-    naive_centre: Array
     level: float
 
     def at(self, basis: Basis) -> tuple[Array, Array]:
@@ -55,7 +48,7 @@ def bounded_exp(log_spread: Array) -> Array:
     return np.exp(log_spread.clip(-_FARTHEST_LOG_SPREAD, _FARTHEST_LOG_SPREAD))
 
 
-def fit_curves(basis: Basis, y: Array) -> Curves:
+def fit_curves(basis: Basis, y: Array) -> RobustCurves:
     """Three passes of iteratively reweighted least squares for Student's t.
 
     The second gives the spread. The last allows for it, and for memory by the quasi-differences of
@@ -63,7 +56,7 @@ def fit_curves(basis: Basis, y: Array) -> Curves:
     """
     middle, none = median(y), np.zeros(basis.size)
     if not basis.size or len(y) < _FEWEST_ROWS:
-        return Curves(none, none, none, middle)
+        return RobustCurves(none, none, middle)
     ties, y = tied_share(y), y - middle
     if (rows := _sampled_rows(basis)) is not None:
         basis, y = basis.at(rows), y[rows]
@@ -77,10 +70,10 @@ def fit_curves(basis: Basis, y: Array) -> Curves:
     scaled = residual / spread
     rho = memory(scaled, ties)
     roots = root_weights(_less_lag(scaled, rho), ties)
-    values = roots * _less_lag(y / spread - _moving_level(scaled, ties), rho)
+    values = roots * _less_lag(y / spread, rho)
     earlier_scale = rho * roots / _lagged(spread) if rho else None
     centre = fit.solve(_equations(basis, values, roots / spread, earlier_scale), last=True)
-    return Curves(centre, log_spread, naive, middle)
+    return RobustCurves(centre, log_spread, middle)
 
 
 def root_weights(shocks: Array, ties: float) -> Array:
@@ -99,16 +92,6 @@ def _equations(
         weighted[0] -= earlier[0]
     gram = basis.scaled_gram(scale, earlier_scale)
     return NormalEquations(gram, basis.products(weighted), float(values @ values), len(values))
-
-
-def _moving_level(residual: Array, ties: float) -> Array:
-    """A moving mean, as far as it moves by more than chance. A curve should not absorb it."""
-    limit = _LEVEL_LIMIT * typical(residual, ties)
-    tamed = centred(residual.clip(-limit, limit))
-    width = max(len(residual) // _LEVEL_PARTS, _LEVEL_ROWS) | 1
-    level = moving_mean(tamed, width)
-    by_chance = (tamed @ tamed) / width
-    return level * max(1 - _LEVEL_OVER_CHANCE * by_chance / (level @ level + 1e-100), 0)
 
 
 def _log_spread(basis: Basis, shocks: Array, ties: float) -> Array:

@@ -16,6 +16,7 @@ from nonparam_breaks._types import Array
 # Judgements of accuracy against time.
 _PASSES = 2  # Of fitting the design, and then choosing the noise.
 _SAMPLED_MODELS = 24
+_MAX_AVERAGED_REGRESSORS = 100  # With more, only the likeliest noise model is fitted.
 _TEMPERING = 0.7  # The power of an approximate posterior, so that it covers the exact one.
 
 
@@ -69,10 +70,13 @@ def sampled_noise(noise: NoiseModels, *log_posteriors: Array) -> NoiseModels:
 
 
 def averaged_fit(
-    values: Array, noise: NoiseModels, design: Design | None, wander_odds: float = 1.0
+    values: Array, noise: NoiseModels, design: Design, wander_odds: float = 1.0
 ) -> GeneralisedLeastSquares:
-    """Fit cosine coefficients under all the noise models or, with a design, a sample of them."""
-    if design is not None and len(noise) > 1:
+    """Fit cosine coefficients under a sample of the noise models that stands for them all."""
+    if len(noise) > 1:
         pilot = feasible_fit(values, noise, design, wander_odds)
-        noise = sampled_noise(noise, noise_posterior(pilot, noise))
+        if len(design.regressors) > _MAX_AVERAGED_REGRESSORS:
+            noise = pilot.noise
+        else:
+            noise = sampled_noise(noise, noise_posterior(pilot, noise))
     return GeneralisedLeastSquares(values, noise, wander_odds, design)

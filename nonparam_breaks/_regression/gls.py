@@ -19,6 +19,7 @@ import numpy as np
 
 from nonparam_breaks._regression.noise import NoiseModels
 from nonparam_breaks._stats.logs import log_sum, probabilities
+from nonparam_breaks._stats.matrices import inverse_cholesky
 from nonparam_breaks._types import Array
 
 # Added to the diagonal of A, as a share of it, so that collinear regressors can be solved for.
@@ -50,6 +51,15 @@ class Design(NamedTuple):
 def unpenalised(regressors: Array) -> Design:
     """Return the design in which each of these regressors has a flat prior."""
     return Design(regressors, np.zeros((1, len(regressors))))
+
+
+def with_flat_regressors(design: Design, regressors: Array) -> Design:
+    """Return the design with more regressors, which have flat priors and no part within blocks."""
+    count, within = len(regressors), design.within_blocks
+    if within is not None:
+        within = np.insert(within, [-1] * count, 0, axis=0)
+    penalties = np.pad(design.penalties, ((0, 0), (0, count)))
+    return Design(np.vstack([design.regressors, regressors]), penalties, design.log_prior, within)
 
 
 class Products(NamedTuple):
@@ -170,6 +180,11 @@ class GeneralisedLeastSquares:
             return precision[..., :0, :]
         return (self._root[models] @ self.design.regressors) * precision
 
+    def without_design(self, regressor: Array, model: int) -> Array:
+        """Return what the design leaves of a further regressor d under one model: W⁻¹Pd."""
+        projection = self.projection(model)
+        return regressor - (projection @ regressor) @ projection / self.precision(model)
+
     def leverage(self, model: int) -> Array:
         """Return the share of each cosine that the fit takes up under one model."""
         return np.square(self.projection(model)).sum(axis=0) / self.precision(model)
@@ -222,13 +237,12 @@ class GeneralisedLeastSquares:
         diagonal = np.einsum("mii->mi", normal)
         diagonal += np.tile(design.penalties, (len(noise), 1))
         diagonal += _JITTER * (diagonal + _JITTER * diagonal.max(axis=1, keepdims=True)) + 1e-100
-        lower = np.linalg.cholesky(normal)
-        self._root = np.linalg.inv(lower)
+        self._root = inverse_cholesky(normal)
         self._whitened = (self._root @ gram[self.noise_index, :p, p:])[..., 0]
         total = self.squares[self.noise_index] + self._squares_within
         self.squares = np.maximum(total - np.square(self._whitened).sum(axis=1), _JITTER * total)
         is_flat = design.penalties[0] == 0
         self.degrees_of_freedom -= int(is_flat.sum())
         log_priors = design.log_prior + np.log(design.penalties[:, ~is_flat]).sum(axis=1) / 2
-        log_volume = np.log(np.einsum("mii->mi", lower)).sum(axis=1)
+        log_volume = -np.log(np.einsum("mii->mi", self._root)).sum(axis=1)
         self._log_weight = np.add.outer(self._log_weight, log_priors).ravel() - log_volume

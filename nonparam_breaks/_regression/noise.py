@@ -13,7 +13,7 @@ from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.fft import dct
+from scipy.fft import dct, idct
 
 from nonparam_breaks._types import Array, Dependence
 
@@ -160,6 +160,13 @@ def _noise_models(n: int, block: int, dependence: Dependence) -> NoiseModels:
 def cosines(values: Array) -> Array:
     """Return cosine coefficients 1 to n - 1 along the last axis. The mean is left out."""
     return dct(values, norm="ortho")[..., 1:]
+
+
+def from_cosines(coefficients: Array) -> Array:
+    """Return the values, with mean zero, that have these cosine coefficients."""
+    padded = np.zeros((*coefficients.shape[:-1], coefficients.shape[-1] + 1))
+    padded[..., 1:] = coefficients
+    return idct(padded, norm="ortho", overwrite_x=True)
 
 
 def frequency(k: Array, n: int) -> Array:

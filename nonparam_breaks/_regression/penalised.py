@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nonparam_breaks._regression.splines import Basis
+from nonparam_breaks._stats.matrices import inverse_cholesky
 from nonparam_breaks._types import Array
 
 # Penalties are in rows: one of 100 weighs a bend as 100 rows weigh an error of its size. These are
@@ -53,9 +54,11 @@ class PenalisedFit:
         for remaining in reversed(range(_UPDATES)):
             weights = row_weight * self._penalties.repeat(self._sizes)
             self.penalty = weights[:, None] * self._basis.roughness
+            normal = constrained + self.penalty
             if last and not remaining:
-                return np.linalg.solve(constrained + self.penalty, equations.cross)
-            inverse = np.linalg.inv(constrained + self.penalty)
+                return np.linalg.solve(normal, equations.cross)
+            root = inverse_cholesky(normal[None])[0]
+            inverse = root.T @ root
             coefficients = inverse @ equations.cross
             self._update(equations, inverse, coefficients, row_weight)
         return coefficients

@@ -1,7 +1,7 @@
 """Test each known break between its neighbours, so that its p-value and its jump agree.
 
 The level is judged by the jump and its standard error, and the shape and the spread by the scan's
-odds at that row.
+odds at that row. The two tests share alpha, by Bonferroni's inequality.
 """
 
 from __future__ import annotations
@@ -9,7 +9,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import log_ndtr
+from scipy.special import log_ndtr, ndtri
 
 from nonparam_breaks._measure.jumps import Jump
 from nonparam_breaks._segment import reading
@@ -27,6 +27,9 @@ from nonparam_breaks._weigh.calibration import Question
 # unless the scan's odds at that row rule out such wander.
 _FAINT_WANDER = 1.25
 # Judgements.
+_LEVEL_SHARE = 0.7  # Of alpha, where the shape or the spread is tested too.
+# So that a jump is significant at 5% just when its 95% interval excludes zero, that is widened.
+_SHARED_WIDENING = float(ndtri(0.025 * _LEVEL_SHARE) / ndtri(0.025))
 _NEAR, _NEAR_SHARE = 10, 0.01  # Rows, or else a share of them all, from a known date to a step.
 _PLAIN_STEP = 1e-4  # The p-value of a step that is worth pointing out.
 
@@ -63,8 +66,11 @@ def tested_known(scan: Scan, kept: Detection, found: list[Break]) -> KnownTested
         moment, width, evidence, is_level = _at_row(scan.searched, row, span)
         found[k] = Break(location._replace(moment=moment, duration=width), evidence)
         size, error = reading.jump_of(scan, found, k)
-        doubted = scan.allows_wander and evidence.pvalue > scan.settings.alpha
-        jump = jumps[location.position] = Jump(size, error * _FAINT_WANDER**doubted)
+        if scan.allows_wander and evidence.pvalue > scan.settings.alpha:
+            error *= _FAINT_WANDER
+        elif _is_tested_twice(scan.searched):
+            error *= _SHARED_WIDENING
+        jump = jumps[location.position] = Jump(size, error)
         if scan.settings.moment != "variance" and np.isfinite(error) and evidence != NO_EVIDENCE:
             found[k] = _with_jump(found[k], jump, is_level, scan.settings.alpha)
         tests.append(Tested(edges[k], edges[k + 2], "known", found[k].evidence))
@@ -74,6 +80,12 @@ def tested_known(scan: Scan, kept: Detection, found: list[Break]) -> KnownTested
     breaks = [tested[each.location.position] for each in kept.breaks]
     tests = [Tested(0, n, "overall", overall(tests + kept.tests[:1])), *tests, *kept.tests]
     return KnownTested(Detection(breaks, tests, with_peaks(kept.profile, breaks, n)), jumps, nearby)
+
+
+def _is_tested_twice(stretches: Stretches) -> bool:
+    """Return whether a known date is tested for a jump, and for a change of shape or spread too."""
+    moment = stretches.settings.moment
+    return moment == "both" or (moment == "mean" and bool(stretches.series.axes.each))
 
 
 def _at_row(stretches: Stretches, row: int, span: Span) -> tuple[Moment, int, Evidence, bool]:
@@ -87,8 +99,9 @@ def _at_row(stretches: Stretches, row: int, span: Span) -> tuple[Moment, int, Ev
         return moment, 1, NO_EVIDENCE, True
     change = weighed.odds.at(row - start, asked.dependence == "auto").shifted(start)
     question: Question = "known amid wander" if asked.dependence == "auto" else "known"
-    evidence = stretches.evidence(question, change.evidence, stop - start, 1)
-    is_level = change.moment == "mean" and not change.shapes
+    is_level = change.moment == "mean" and not (change.shapes or change.in_slopes)
+    share = 1 - _LEVEL_SHARE if _is_tested_twice(stretches) and not is_level else 1
+    evidence = stretches.evidence(question, change.evidence, stop - start, share)
     if evidence.pvalue > asked.alpha:
         return moment, 1, evidence, is_level
     moment = stretches.located(change, span, ((start, row), (row, stop))).moment

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.special import xlogy
 
-from nonparam_breaks._regression.curves import Curves, bounded_exp
+from nonparam_breaks._regression.curves import RobustCurves, bounded_exp
 from nonparam_breaks._segment.records import Location
 from nonparam_breaks._stats.robust import (
     log_sizes,
@@ -25,17 +24,17 @@ from nonparam_breaks._weigh.series import Series
 # Judgements.
 _REACH = 1000  # Rows on each side, at least, that are enough to judge a clear break.
 _SLACK_BLOCKS = 2  # By which a break may move beyond the interval that its blocks gave.
-# The sides' curves are trusted for an interval of no more blocks, or narrower than so many rows.
-_CLEAR_BLOCKS, _SHARP_ROWS = 3, 8
+_CLEAR_BLOCKS = 3  # The sides' curves are trusted for an interval of no more blocks.
 _LEVEL_INTERVALS, _LEVEL_ROWS = 4, 100  # Under wander a level holds only so far, whichever is more.
-_SPARSE = 0.8  # The share of rows at one value, beyond which the others are rare events.
 _SPREAD_CHANGED = 12.0  # A chi-square: p = 0.0005 on one degree of freedom.
 _FREEDOM = 4  # Of Student's t, as in the fit of the curves.
 _CURVE_ERROR = 0.03  # Of the difference between the two sides, added to the noise of each.
 _MOST_FROM_A_ROW = 8.0  # In the log likelihood ratio, so that one outlier cannot place a break.
 
 
-def locate(series: Series, change: Change, sides: tuple[Curves, Curves], gap: int) -> Location:
+def locate(
+    series: Series, change: Change, sides: tuple[RobustCurves, RobustCurves], gap: int
+) -> Location:
     """For the one change of a series, in which a segment has at least `gap` rows."""
     n, half = len(series.y), change.width // 2
     row = min(max(change.row, gap), n - gap)
@@ -48,16 +47,14 @@ def locate(series: Series, change: Change, sides: tuple[Curves, Curves], gap: in
     centres, spreads = np.array([side.at(near.basis) for side in sides]).transpose(1, 0, 2)
     errors = near.y - centres
     _follow_shapes(change, near.axes, row - start, errors, spreads)
-    if (ties := tied_share(near.y)) > _SPARSE:
-        low, row, high = (start + _by_rate(near.y, first - start, last - start)).tolist()
-    elif change.block > 1 and change.width <= change.block:
+    # Fitted curves are too noisy to place a weak break, whose interval is many blocks.
+    is_clear = high - low <= _CLEAR_BLOCKS * change.block
+    if is_clear and change.block > 1 and change.width <= change.block:
         points = start + _sharpened(errors, spreads, row - start, first - start, last - start)
-        # Fitted curves are too noisy to place a weak break, whose interval is many blocks.
-        if high - low <= _CLEAR_BLOCKS * change.block or points[2] - points[0] < _SHARP_ROWS:
-            low, row, high = points.tolist()
+        low, row, high = points.tolist()
     row, moment = min(max(row, gap), n - gap), change.moment
     if moment != "variance":
-        both = _spread_change(errors, spreads, row - start, ties) > _SPREAD_CHANGED
+        both = _spread_change(errors, spreads, row - start, tied_share(near.y)) > _SPREAD_CHANGED
         moment = "both" if both else "mean"
     return Location(row, min(low, row), max(high, row), moment, change.width)
 
@@ -93,15 +90,6 @@ def _sharpened(errors: Array, spreads: Array, split: int, first: int, last: int)
     loss = np.log(scales) + (_FREEDOM + 1) / 2 * np.log1p(np.square(errors / scales) / _FREEDOM)
     ratios = (loss[1] - loss[0]).clip(-_MOST_FROM_A_ROW, _MOST_FROM_A_ROW)
     return first + place_quantiles(ratios.cumsum())
-
-
-def _by_rate(y: Array, first: int, last: int) -> Array:
-    """The same for rare events, from Poisson's quasi-likelihood."""
-    sizes, at = np.abs(y - median(y)), np.arange(first, last + 1)
-    totals = sizes.cumsum() * sizes.sum() / (sizes @ sizes + 1e-100)
-    sides = (totals[at - 1], at), (totals[-1] - totals[at - 1], len(y) - at)
-    before, after = (xlogy(total, total / rows + 1e-100) for total, rows in sides)
-    return first + place_quantiles(before + after)
 
 
 def _spread_change(errors: Array, spreads: Array, split: int, ties: float) -> float:

@@ -11,8 +11,11 @@ import numpy as np
 
 from nonparam_breaks._measure.drift import drift
 from nonparam_breaks._measure.gradual import less_moving_shape, straight_pieces
-from nonparam_breaks._measure.jumps import Jump, jump
+from nonparam_breaks._measure.jumps import FittedCurves, Jump, jump
 from nonparam_breaks._measure.parts import Part, parts
+from nonparam_breaks._regression.mixed import NEGLIGIBLE_DRIFT, mixed_model
+from nonparam_breaks._regression.splines import basis
+from nonparam_breaks._regression.terms import drifting_lines, with_bends
 from nonparam_breaks._segment.records import Break
 from nonparam_breaks._segment.rows import among_all
 from nonparam_breaks._segment.scan import Scan
@@ -20,8 +23,8 @@ from nonparam_breaks._segment.stretches import Span, Stretches, length, share_of
 from nonparam_breaks._smoothing.fit import cap_gross_outliers
 from nonparam_breaks._smoothing.ranks import some_rows
 from nonparam_breaks._stats.blocks import block_means
-from nonparam_breaks._stats.robust import NO_VARIATION, centred, variance
-from nonparam_breaks._types import Array, Moment
+from nonparam_breaks._stats.robust import NO_VARIATION
+from nonparam_breaks._types import Moment
 from nonparam_breaks._weigh.calibration import Question
 from nonparam_breaks._weigh.odds import Change
 from nonparam_breaks._weigh.series import plain_series
@@ -34,9 +37,9 @@ _ATTRIBUTED_INTERVALS, _ATTRIBUTED_ROWS = 200, (2500, 50_000)
 # On average over sizes of wander. The most deceptive size passes about four times as often.
 _ABRUPT_LEVEL = 0.02
 _PLAIN = 1e-6  # A p-value that already allows for wander, and that none could raise to that level.
-_SHAPE_TERMS = 6  # For each covariate: twice the usual degrees of freedom of its curve.
 # The least step is sought among so many blocks, up to so many sd, by halving a range of logs.
-_PLANTED_BLOCKS, _LARGEST_PLANTED, _HALVINGS = 1024, 20, 6
+_PLANTED_BLOCKS, _LARGEST_PLANTED, _HALVINGS = 512, 40, 5
+_PLANTED_LINES = 6  # The covariates beside which it is sought, which are those that drift furthest.
 _USUALLY = 1.4  # Times a step that is found half the time, to be found four times in five.
 
 
@@ -95,19 +98,33 @@ def is_abrupt(scan: Scan, breaks: list[Break], number: int) -> bool:
 
 
 def least_step(scan: Scan, breaks: list[Break]) -> float:
-    """About the smallest that would be found, in the middle of the longest segment.
+    """Return about the smallest step that would be found, in the middle of the longest segment.
 
-    Steps up and down are planted in its residuals, and weighed, to find where they are significant.
+    Steps up and down are planted there, to find the size at which they become significant. The
+    curve is fitted anew to each, along the covariates that could absorb it.
     """
     stretches, (start, stop) = scan.searched, max(scan.spans(breaks), key=length)
-    values = cap_gross_outliers(stretches.less_centre(start, stop))
-    n, share = min(len(values), _PLANTED_BLOCKS), share_of_alpha(len(values), stretches.n)
-    values = block_means(values, np.arange(n + 1) * len(values) // n)
-    if n < scan.settings.fewest_rows or values.std() < NO_VARIATION:
+    n, share = min(stop - start, _PLANTED_BLOCKS), share_of_alpha(stop - start, stretches.n)
+    if n < scan.settings.fewest_rows:
         return np.nan
+    edges = np.arange(n + 1) * (stop - start) // n
+    residuals = cap_gross_outliers(stretches.less_centre(start, stop))
+    values = block_means(residuals, edges)
+    if values.std() < NO_VARIATION:
+        return np.nan
+    unchanged, model = plain_series(np.zeros((n, 0)), values), stretches.model(start, stop)
+    hats, categories = model.series.basis, model.series.categories
+    lines = drifting_lines(hats, categories, _PLANTED_LINES)
+    if lines.drift.sum() > NEGLIGIBLE_DRIFT:
+        terms = with_bends(lines, hats, categories)
+        fitted = terms.coefficients_of(hats, model.curves.centre)
+        mixed = mixed_model(terms, hats, residuals, fitted, np.ones(len(residuals)), edges)
+        unchanged = unchanged._replace(
+            y=mixed.values, basis=basis(mixed.table[: lines.line_count].T)
+        )
 
     def is_found(size: float) -> bool:
-        planted = plain_series(np.zeros((n, 0)), values + size * (np.arange(n) >= n // 2))
+        planted = unchanged._replace(y=unchanged.y + size * (np.arange(n) >= n // 2))
         weighed = Stretches(planted, scan.settings._replace(moment="mean")).weighed(0, n)
         found = stretches.evidence("break", weighed.one.evidence if weighed else -np.inf, n, share)
         return found.pvalue <= scan.settings.alpha
@@ -203,28 +220,12 @@ def _jump(scan: Scan, beside: _Beside) -> Jump:
     sides, cores, row, width = beside
     if min(map(length, sides)) < 2:
         return Jump(np.nan, np.nan)
-    values = _less_curve(scan.whole, sides, cores, row)
-    size, error = jump(values, row - sides[0][0], width, scan.settings.dependence)
+    (start, _), (_, stop) = sides
+    series = scan.whole.series.at(start, stop)
+    before, after = (scan.whole.model(*core) for core in cores)
+    longer, shorter = (after, before) if row - start <= stop - row else (before, after)
+    curves = FittedCurves(series, longer.curves.centre, shorter.curves.centre)
+    residuals = series.y - longer.centre(series)
+    size, error = jump(residuals, row - start, width, scan.settings.dependence, curves)
     unseen = scan.prepared.unseen
     return Jump(size, float(np.hypot(error, unseen[row] - unseen[row - 1])))
-
-
-def _less_curve(stretches: Stretches, sides: list[Span], cores: list[Span], row: int) -> Array:
-    """y less the longer side's curve and, as far as it is clear, the other's change of shape.
-
-    A short segment cannot support a curve of its own. The shrinkage is James and Stein's.
-    """
-    (start, _), (_, stop) = sides
-    shorter, longer = sorted(cores, key=length)
-    centre = stretches.centre(longer, start, stop)
-    values = stretches.series.y[start:stop] - centre
-    halves = values[: row - start], values[row - start :]
-    own, other = halves if shorter == cores[0] else halves[::-1]
-    if columns := len(stretches.series.basis.knots):
-        rows = (start, row) if shorter == cores[0] else (row, stop)
-        shape = centred(
-            stretches.centre(shorter, *rows) - centre[rows[0] - start : rows[1] - start]
-        )
-        noise = max(variance(cap_gross_outliers(part)) for part in (own - shape, other))
-        own -= shape * max(1 - _SHAPE_TERMS * columns * noise / (shape @ shape + 1e-100), 0)
-    return np.concatenate([cap_gross_outliers(half) for half in halves])

@@ -110,7 +110,7 @@ class Search:
         return sorted(cuts)
 
     def _confirmed(self, cuts: list[_Cut]) -> list[_Cut]:
-        """Weigh a cut again between its neighbours, if those are new or misfit may mimic steps."""
+        """Test a cut again between its neighbours, if those are new or misfit may mimic steps."""
         doubted = len(cuts) > 1 and self._stretches.may_mimic_steps
         kept, start, alpha = [], 0, self._alpha
         parent_log_pvalue = self._tests[0].evidence.log_pvalue
@@ -121,9 +121,9 @@ class Search:
                     continue
                 # A cut that was significant already has paid for most of its search.
                 rows = max(stop - start, self._n // _PAID_PARTS * (evidence.pvalue <= alpha))
-                seen, again = self._again(weighed, change.shifted(-start), rows, parent_log_pvalue)
+                again = self._evidence(weighed.one.evidence, rows, parent_log_pvalue)
                 if again.pvalue <= alpha:
-                    change = seen.shifted(start)
+                    change = weighed.one.shifted(start)
                     if not again.log_pvalue < evidence.log_pvalue <= math.log(alpha):
                         evidence = again  # The less sure of the two.
                 elif in_set or again.pvalue == 1:
@@ -131,17 +131,6 @@ class Search:
             kept.append(_Cut(change, evidence, (start, stop)))
             start = _parts(start, [change], stop)[1][0]
         return kept
-
-    def _again(
-        self, weighed: Weighing, cut: Change, rows: int, parent_log_pvalue: float
-    ) -> tuple[Change, Evidence]:
-        """The likeliest change; but a cut that is still significant gives way to no other."""
-        likeliest, own = weighed.one, weighed.odds.likeliest_near(cut.low, cut.high)
-        if own and not likeliest.low <= own.row <= likeliest.high:
-            evidence = self._evidence(own.evidence, rows, parent_log_pvalue)
-            if evidence.pvalue <= self._alpha:
-                return own, evidence
-        return likeliest, self._evidence(likeliest.evidence, rows, parent_log_pvalue)
 
     def _located(self, confirmed: list[_Cut]) -> list[Break]:
         breaks, start = [], 0

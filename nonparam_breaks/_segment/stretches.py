@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from nonparam_breaks._regression.curves import Curves
+from nonparam_breaks._regression.curves import RobustCurves
 from nonparam_breaks._segment.evidence import Evidence
 from nonparam_breaks._segment.locator import locate
 from nonparam_breaks._segment.records import Location, Settings
@@ -51,7 +51,9 @@ def share_of_alpha(rows: int, n: int) -> float:
 class Stretches:
     """Of a series of `n` rows, in which a segment has at least `gap`."""
 
-    def __init__(self, series: Series, settings: Settings, curves: Curves | None = None) -> None:
+    def __init__(
+        self, series: Series, settings: Settings, curves: RobustCurves | None = None
+    ) -> None:
         self.series, self.settings = series, settings
         self.n, self.gap = len(series.y), min(settings.min_length, SHORTEST)
         self._models = {(0, self.n): StretchModel(series, curves)}

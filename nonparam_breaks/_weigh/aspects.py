@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nonparam_breaks._regression.curves import Curves
-from nonparam_breaks._regression.noise import cosines
-from nonparam_breaks._regression.splines import Basis
+from nonparam_breaks._regression.curves import RobustCurves
+from nonparam_breaks._regression.mixed import NEGLIGIBLE_DRIFT, MixedModel, mixed_model
+from nonparam_breaks._regression.terms import drifting_lines, with_bends
 from nonparam_breaks._regression.wander import wander_variance
 from nonparam_breaks._stats.blocks import (
     MOST_BLOCKS,
@@ -23,7 +23,6 @@ from nonparam_breaks._stats.blocks import (
 )
 from nonparam_breaks._stats.robust import (
     FLOOR,
-    centred,
     differences,
     local_roughness,
     moving_mean,
@@ -34,6 +33,7 @@ from nonparam_breaks._stats.robust import (
 from nonparam_breaks._types import Array, Dependence, Moment
 from nonparam_breaks._weigh.axes import Axes
 from nonparam_breaks._weigh.given_x import GivenX
+from nonparam_breaks._weigh.regression import level_model, slope_model
 from nonparam_breaks._weigh.residuals import Residuals
 from nonparam_breaks._weigh.series import Series
 from nonparam_breaks._weigh.shapes import (
@@ -43,6 +43,7 @@ from nonparam_breaks._weigh.shapes import (
     less_moving_mean,
     likeliest_shapes,
 )
+from nonparam_breaks._weigh.slope_model import SlopeModel
 from nonparam_breaks._weigh.splits import everywhere
 from nonparam_breaks._weigh.step_model import Prior, StepModel
 
@@ -52,9 +53,10 @@ LEVEL_WANDER_ODDS = 0.5
 _LEVEL_ODDS, _LEVEL = 1.2, Prior(wander_odds=LEVEL_WANDER_ODDS, change_odds_under_wander=0.3)
 # The least jump is in mean absolute changes: 2 sd of white noise.
 _JUMP_ODDS, _JUMP = 0.3, Prior(wander_odds=LEVEL_WANDER_ODDS, least=1.8)
-_TWO_CURVES_ODDS = 0.6
+# The mixed model takes the place of that view, for a step of any size and for a change of slopes.
+_MIXED_STEP_ODDS, _MIXED_SLOPES_ODDS, _MIXED_ODDS_UNDER_WANDER = 0.5, 0.3, 0.5
 _SHAPE_ODDS, _SHAPE = 0.9, Prior(wander_odds=1.0, change_odds_under_wander=0.5)
-_SPREAD_ODDS, _SPREAD = 0.22, Prior(wander_odds=1.2, change_odds_under_wander=0.4)
+_SPREAD_ODDS, _SPREAD = 0.22, Prior(wander_odds=0.15, change_odds_under_wander=0.4)
 _SPREAD_JUMP_ODDS, _SPREAD_JUMP = 0.18, _SPREAD._replace(least=0.35)  # In half logs: a ratio of 2.
 _SPREAD_SHAPE_ODDS, _SPREAD_SHAPE = 0.5, Prior(wander_odds=2.0, change_odds_under_wander=0.5)
 _CONTAGION = 30.0  # Where the level is all wander, the other odds of wander grow by this factor.
@@ -69,7 +71,7 @@ MOSTLY_PREDICTABLE = 0.25
 _MARK_ROWS = 5  # A large jump leaves so many shocks in a row beyond what chance gives:
 _MARK_MARGIN = 2  # a chi-square of this more than 2 log n, the largest that n would have.
 _SPARSE_TIES = 0.5  # With more rows at one value, scores keep the size of the others.
-_SLOW_COSINES = 8  # A curve with half its variance in so many can stand in for a step.
+_MAX_LINES = 24  # That the mixed model fits anew. They are those that drift furthest.
 _WIDTHS, _VALUES_A_WIDTH = (1, 3, 5, 9, 17, 33), 6  # A ramp takes at most a sixth of the values.
 
 # And how their values are formed, so as to be nearly normal:
@@ -82,14 +84,13 @@ _WILD_BLOCKS = 2  # The longest run of outliers among the log sizes.
 
 
 class View(NamedTuple):
-    """A model, and the prior odds of a change in it.
+    """The `model` of a series in which one kind of change shows, and the prior odds of one.
 
-    With `curves`, the change is one of the level together with their scale.
+    If slopes at its ends were taken out, the model from before that is kept `with_end_slopes`.
     """
 
     odds: float
-    model: StepModel
-    curves: Array | None = None
+    model: StepModel | SlopeModel
     with_end_slopes: StepModel | None = None
 
 
@@ -101,7 +102,7 @@ class Aspect(NamedTuple):
 
 def aspects(
     series: Series,
-    curves: Curves,
+    curves: RobustCurves,
     left: Residuals,
     given_x: GivenX,
     moment: Moment,
@@ -121,7 +122,7 @@ def aspects(
         shapes = likeliest_shapes(scored, series.axes, splits)
     found = []
     if moment != "variance":
-        found.append(Aspect("mean", views.level(gap, series.basis, curves)))
+        found.append(Aspect("mean", views.level(gap, series, curves)))
         if shapes:
             view = views.along(shapes[0], left.shocks, left.weights, _SHAPE_ODDS, _SHAPE)
             found.append(Aspect("mean", [view], shapes[0]))
@@ -154,24 +155,44 @@ class _Views:
         wander_share = wander_variance(self._level.null) / (variance(self._level.values) + 1e-100)
         self._contagion = 1 + _CONTAGION * wander_share
 
-    def level(self, gap: int, basis: Basis, curves: Curves) -> list[View]:
-        """In scores and, unless those show all there is, in the series' own units."""
+    def level(self, gap: int, series: Series, curves: RobustCurves) -> list[View]:
+        """Return the views in scores and, unless those show all there is, in the series' units.
+
+        Where the curve could absorb a change, the latter is the mixed model.
+        """
         left = self._left
         share = min(left.unpredictable / MOSTLY_PREDICTABLE, 1) ** 2 + 1e-9
         views = [_view(_LEVEL_ODDS * share, self._level)]
-        if share >= 1 and (left.ties > _SPARSE_TIES or self._shows_no_jump()):
+        if share >= 1 and left.ties > _SPARSE_TIES:
+            return views
+        lines = drifting_lines(series.basis, series.categories, _MAX_LINES)
+        is_absorbed = lines.drift.sum() > NEGLIGIBLE_DRIFT
+        if share >= 1 and not is_absorbed and self._shows_no_jump():
             return views
         tamed = without_outliers(left.values, gap - 1)
         jumps = [self._jumps(values, edges) for values, edges in resolutions(tamed)]
-        views += [View(_JUMP_ODDS / len(jumps), model) for model in jumps]
-        if basis.size and self._n >= FEWEST_FOR_SPREAD:
-            centres = basis.sum(curves.naive_centre), left.centre
-            both = np.array([centred(centre) / left.unit for centre in centres])
-            means = block_means(both, jumps[0].edges)
-            slow = cosines(means[0])[:_SLOW_COSINES]
-            if slow @ slow > len(jumps[0].edges) * variance(both[0]) / 2 + 1e-100:
-                views.append(View(_TWO_CURVES_ODDS, jumps[0], means))
+        plain = [View(_JUMP_ODDS / len(jumps), model) for model in jumps]
+        if not is_absorbed:
+            return views + plain
+        terms = with_bends(lines, series.basis, series.categories)
+        fitted = terms.coefficients_of(series.basis, curves.centre)
+        mixed = mixed_model(terms, series.basis, tamed, fitted, 1 / left.unit, jumps[0].edges)
+        mixed.values[:] += jumps[0].values - block_means(tamed, jumps[0].edges)  # Any end slopes.
+        return views + self._mixed_views(mixed, jumps[0]) + plain[1:]
+
+    def _mixed_views(self, mixed: MixedModel, plain: StepModel) -> list[View]:
+        """Return the views of a step and of new slopes, in place of the `plain` residuals' view."""
+        prior = plain.prior._replace(least=0.0, change_odds_under_wander=_MIXED_ODDS_UNDER_WANDER)
+        level = level_model(mixed, plain.values, plain.edges, prior)
+        views = [View(_MIXED_STEP_ODDS, level)]
+        weights = block_means(1 / self._left.unit, plain.edges)
+        if slopes := slope_model(mixed, level, weights, self._margin(plain.n)):
+            views.append(View(_MIXED_SLOPES_ODDS, slopes))
         return views
+
+    def _margin(self, count: int) -> int:
+        """Return how many of so many values lie on each side of a change of spread or shape."""
+        return max(round(_margin_share(self._n) * count), 2)
 
     def spread(self) -> list[View]:
         """A power of the scores' mean size, which is nearly normal; and the log size in units."""
@@ -215,7 +236,7 @@ class _Views:
     def _step_model(
         self, values: Array, edges: Array, prior: Prior, inflation: float = 1
     ) -> StepModel:
-        margin = max(round(_margin_share(self._n) * len(values)), 2)
+        margin = self._margin(len(values))
         odds = prior.wander_odds * self._contagion
         prior = prior._replace(dependence=self._dependence, wander_odds=odds, margin=margin)
         return StepModel(values, edges, prior, inflation)

@@ -18,7 +18,7 @@ from nonparam_breaks._smoothing.kernels import KERNELS, Smoothing
 from nonparam_breaks._types import Array
 
 # Where a curve changes. These are judgements: a factor of 2 moves a chi-square's threshold by 1.4.
-ONE_COVARIATE, OWN_TERM, PAIR, WHOLE_CURVE, ALL_SLOPES = 0.6, 0.1, 0.15, 0.1, 0.05
+ONE_COVARIATE, OWN_TERM, PAIR, ALL_SLOPES = 0.6, 0.1, 0.15, 0.05
 # How it changes along a number, along a category, and along a pair.
 LINE, _ENDS, _WINDOWS, _SMOOTH = 0.35, 0.2, 0.25, 0.2
 _ONE_LEVEL, _EVERY_LEVEL = 0.7, 0.3

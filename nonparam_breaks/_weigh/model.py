@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from functools import cached_property
 
-from nonparam_breaks._regression.curves import Curves, bounded_exp, fit_curves
+from nonparam_breaks._regression.curves import RobustCurves, bounded_exp, fit_curves
 from nonparam_breaks._types import Array, Dependence, Moment
 from nonparam_breaks._weigh.aspects import Aspect, aspects
 from nonparam_breaks._weigh.given_x import GivenX
@@ -16,12 +16,12 @@ from nonparam_breaks._weigh.stretch import Weighing
 class StretchModel:
     """Of a `series` with no break. `curves`, if given, are those that it would fit itself."""
 
-    def __init__(self, series: Series, curves: Curves | None = None) -> None:
+    def __init__(self, series: Series, curves: RobustCurves | None = None) -> None:
         self.series, self._given = series, curves
         self._weighed: dict[tuple[Moment, Dependence, int], Weighing | None] = {}
 
     @cached_property
-    def curves(self) -> Curves:
+    def curves(self) -> RobustCurves:
         return self._given or fit_curves(self.series.basis, self.series.y)
 
     def centre(self, rows: Series) -> Array:

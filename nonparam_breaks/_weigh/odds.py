@@ -12,9 +12,9 @@ from scipy.signal import find_peaks
 from nonparam_breaks._stats.logs import log_sum
 from nonparam_breaks._types import Array, Moment
 from nonparam_breaks._weigh.aspects import Aspect, View
-from nonparam_breaks._weigh.own_curves import two_curves
 from nonparam_breaks._weigh.places import TAIL, TEMPER, cumulative_mass
 from nonparam_breaks._weigh.shapes import Shape
+from nonparam_breaks._weigh.slope_model import SlopeModel
 
 _UNDERFLOW = 700  # The exponential of minus this is about the smallest float.
 _NEVER = -30.0  # Log odds too small to count beside any others.
@@ -34,6 +34,7 @@ class Change(NamedTuple):
     """Its middle row with a 95% interval, the rows that it takes, and its log Bayes factor.
 
     It was seen in the `moment`, and in blocks of `block` rows, and along any `shapes` in x.
+    It is `in_slopes` if the mixed model found that those changed.
     """
 
     row: int
@@ -44,6 +45,7 @@ class Change(NamedTuple):
     block: int
     moment: Moment
     shapes: dict[Moment, Shape] = {}  # noqa: RUF012
+    in_slopes: bool = False
 
     def shifted(self, rows: int) -> Change:
         return self._replace(row=self.row + rows, low=self.low + rows, high=self.high + rows)
@@ -94,7 +96,7 @@ class Odds:
         changed = each[:, k] >= min(each[:, k].max(), 0)
         low, k, high = _posterior_points(places, TEMPER * any_of(each[changed]) + spans, n)
         row = min(max(int(places[k]), self._gap), n - self._gap)
-        width, block, moment, shapes = self._kind(k + (among.start or 0))
+        width, block, moment, shapes, in_slopes = self._kind(k + (among.start or 0))
         return Change(
             row=row,
             low=max(int(places[low]), 1),
@@ -104,6 +106,7 @@ class Odds:
             block=block,
             moment=moment,
             shapes=shapes,
+            in_slopes=in_slopes,
         )
 
     def peaks(self, count: int) -> list[Change]:
@@ -120,20 +123,17 @@ class Odds:
 
         A threshold that allows for faint wander in the level is needlessly high for the rest.
         """
-        width, block, moment, shapes = self._kind(int(np.abs(self.places - row).argmin()))
+        nearest = int(np.abs(self.places - row).argmin())
+        width, block, moment, shapes, in_slopes = self._kind(nearest)
         each = self._each + amid_wander * np.log(_BESIDE_LEVEL) * ~self._is_level[:, None]
         evidence = float(np.interp(row, self.places, any_of(each)))
-        return Change(row, row, row, self._fitting(width, row), evidence, block, moment, shapes)
+        width = self._fitting(width, row)
+        return Change(row, row, row, width, evidence, block, moment, shapes, in_slopes)
 
     def between(self, low: int, high: int) -> float:
         """The evidence for a break in about these rows."""
         near = self._near(low, high)
         return self.evidence(near) if self._inner[near].any() else _NEVER
-
-    def likeliest_near(self, low: int, high: int) -> Change | None:
-        """The one change in about these rows, if one can be there."""
-        near = self._near(low, high)
-        return self.likeliest(near) if self._inner[near].any() else None
 
     def _near(self, low: int, high: int) -> slice:
         """The places among these rows, and among as many again on each side."""
@@ -143,17 +143,19 @@ class Odds:
     def _fitting(self, width: int, row: int) -> int:
         return max(min(width, 2 * min(row, self._n - row) - 3), 1)
 
-    def _kind(self, k: int) -> tuple[int, int, Moment, dict[Moment, Shape]]:
-        """The width, block, moment and shapes of a change at the k-th place."""
-        width, block, moments, shapes = 1, 1, set(), {}
+    def _kind(self, k: int) -> tuple[int, int, Moment, dict[Moment, Shape], bool]:
+        """Return the width, and the last four fields, of a change at the k-th place."""
+        width, block, moments, shapes, in_slopes = 1, 1, set(), {}, False
         for j in np.flatnonzero(self._each[:, k] >= min(self._each[:, k].max(), _CLEAR_ASPECT)):
-            view = max(self._views[j], key=lambda seen: seen.odds[k])
+            leading = int(np.argmax([seen.odds[k] for seen in self._views[j]]))
+            view = self._views[j][leading]
+            in_slopes |= isinstance(self._aspects[j].views[leading].model, SlopeModel)
             blocks = int(view.widths[np.abs(view.edges - self.places[k]).argmin()])
             width, block = max(width, 1 + (blocks - 1) * view.block), max(block, view.block)
             moments.add((aspect := self._aspects[j]).moment)
             if aspect.shape:
                 shapes[aspect.moment] = aspect.shape
-        return width, block, "both" if len(moments) > 1 else moments.pop(), shapes
+        return width, block, "both" if len(moments) > 1 else moments.pop(), shapes, in_slopes
 
 
 def any_of(odds: Array, coincidence: float = _COINCIDENCE) -> Array:
@@ -170,8 +172,8 @@ def _total(logs: Array | list[Array]) -> Array:
 
 
 def _seen(view: View, places: Array) -> _Seen:
-    model, curves = view.model, view.curves
-    factors = model.one_change() if curves is None else two_curves(model, curves)[None]
+    model = view.model
+    factors = model.one_change()
     total = np.interp(places, model.edges, np.maximum(_total(factors), _NEVER), _NEVER, _NEVER)
     widths = model.changes.widths[factors.argmax(axis=0)]
     return _Seen(math.log(view.odds) + total, model.edges, widths, model.block)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nonparam_breaks._regression.curves import Curves
+from nonparam_breaks._regression.curves import RobustCurves
 from nonparam_breaks._stats.robust import (
     NO_VARIATION,
     differences,
@@ -27,8 +27,6 @@ _CHANCE_VARIATION = 0.3  # In the logarithm of a local variance of 101 rows: two
 
 # The rest are judgements.
 _LEAST_LOCAL_VARIANCE = 0.01  # Of the usual one, so that a flat run does not take all the weight.
-_LEAST_NOISE = 0.02  # Second differences over first ones. A smoother line has only rounding.
-_SMOOTHNESS_ROWS = 2048  # The first so many show that.
 _CHANCE_SHARE = 1.1  # Times the independent share: up to a tenth is explained by chance.
 _SLOW_REACH = 7  # Rows on each side of the running median that is the slow part.
 
@@ -56,7 +54,7 @@ class Residuals(NamedTuple):
 
 
 def residuals(
-    series: Series, curves: Curves, given_x: GivenX, independent: bool, both: bool
+    series: Series, curves: RobustCurves, given_x: GivenX, independent: bool, both: bool
 ) -> Residuals | None:
     """None if y is constant, or one function of x. `both` is whether both moments are watched."""
     centre, spread = curves.at(series.basis)
@@ -83,15 +81,9 @@ def residuals(
         unpredictable=own.unpredictable,
         sizes=standard(sizes),
         no_size=-whole.sum() / n / (variance(sizes) ** 0.5 + 1e-9),
-        independent_variance_share=independent_share if _is_noisy(values) else 0.0,
+        independent_variance_share=independent_share,
         weights=_weights(shocks, ties),
     )
-
-
-def _is_noisy(values: Array) -> bool:
-    values = values[:_SMOOTHNESS_ROWS]
-    changes = values[1:] - values[:-1]
-    return np.abs(changes[1:] - changes[:-1]).sum() >= _LEAST_NOISE * np.abs(changes).sum()
 
 
 def _weights(shocks: Array, ties: float) -> Array:

@@ -13,7 +13,6 @@ from nonparam_breaks._stats.robust import (
     centred,
     memory,
     ordered,
-    running_median,
     standard,
     typical,
     variance,
@@ -31,8 +30,6 @@ _PERSISTENT = 0.5  # A lag-1 correlation from which an outlier would spoil the n
 _MOST_LAGS, _ROWS_A_LAG = 24, 6
 _DECAYS = np.array([[0.0], [0.9], [0.6], [0.1]])  # Of the moving averages that forecast a value.
 _CHANCE = 5.0  # A chi-square up to which a term of the forecast counts for nothing: p = 0.025.
-_STEEP_TREND = 0.003  # The share of the variance that is unpredictable in one.
-_TREND_REACH = 10  # Rows on each side of the running median that follows it.
 
 
 class Scores(NamedTuple):
@@ -71,8 +68,6 @@ def scores(residual: Array, ties: float, independent: bool) -> Scores:
     expected = _forecast(tamed - mean, whitening)
     errors, error_variance = ranks - mean - expected, variance(tamed - expected) + 1e-100
     unpredictable = error_variance / (variance(tamed) + 1e-100)
-    if unpredictable < _STEEP_TREND:  # What the forecast misses of it is no part of a size.
-        errors -= running_median(errors, _TREND_REACH)
     shocks = normal_scores(errors, blur(ties, 0) * typical(errors, ties))
     return Scores(shocks, shocks + expected / math.sqrt(error_variance), unpredictable)
 

@@ -191,6 +191,6 @@ def broad_shapes(model: StretchModel, given_x: GivenX) -> tuple[list[Shape], lis
             of_mean.append(Shape([Term((j,), own[j] / effects[j])], forms.OWN_TERM / len(leading)))
     whole = Shape([Term((j,), own[j]) for j in leading])
     if len(leading) > 1 and (size := whole.at(axes).std()):
-        of_mean.append(Shape([Term((j,), own[j] / size) for j in leading], forms.WHOLE_CURVE))
+        of_mean.append(Shape([Term((j,), own[j] / size) for j in leading], forms.OWN_TERM))
     total = sum(shape.prior for shape in of_mean)
     return [shape._replace(prior=_SHAPE * shape.prior / total) for shape in of_mean], of_spread

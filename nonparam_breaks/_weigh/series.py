@@ -26,6 +26,11 @@ class Series(NamedTuple):
     axes: Axes
     fitted: int = 0
 
+    @property
+    def categories(self) -> list[int]:
+        """The columns of the basis that hold categories."""
+        return [j for j, axis in enumerate(self.axes.each[: self.fitted]) if axis.is_category]
+
     def at(self, start: int, stop: int) -> Series:
         return self.take(slice(start, stop))
 

@@ -17,11 +17,8 @@ import numpy as np
 from nonparam_breaks._regression.occam import log_factor
 from nonparam_breaks._stats.logs import log_sum
 from nonparam_breaks._stats.robust import (
-    QUANTILE_ROWS,
     median,
     moving_mean,
-    spread_out,
-    variance,
 )
 from nonparam_breaks._types import Array
 from nonparam_breaks._weigh import forms
@@ -99,7 +96,6 @@ def likeliest_shapes(
     search = _Search(series, axes, noise)
     search.along_each(splits[0])
     if len(axes.each) > 1:
-        search.along_whole_curve(splits[0])
         columns = search.promising()
         search.along_all_slopes(splits[1], columns)
         search.along_pairs(splits[1], columns)
@@ -113,11 +109,12 @@ class _Search:
         self._series, self._axes, self._noise = series, axes, noise
         self._count = len(axes.each)
         # What one covariate cannot have, it has no prior for.
-        self._total = 1.0 if self._count > 1 else forms.ONE_COVARIATE + forms.OWN_TERM
+        self._total = forms.ONE_COVARIATE + forms.OWN_TERM
+        if self._count > 1:
+            self._total += forms.PAIR + forms.ALL_SLOPES
         self._best = [-math.inf] * len(series)
         self.shapes = [Shape([])] * len(series)
         self._evidence_by_axis = np.zeros(self._count)
-        self._along_own: Array | float = 0.0
 
     def along_each(self, splits: Splits) -> None:
         """Along one covariate: its own term of the fit, and then its forms."""
@@ -130,19 +127,6 @@ class _Search:
             evidence = self._weigh(tables, kind, found, splits, log_prior, own)
             if self._count > 1:
                 self._evidence_by_axis[[j for (j,) in tables]] = evidence.max(axis=(0, 2))
-                self._along_own += (own @ found.values).sum(axis=(1, 2))
-
-    def along_whole_curve(self, splits: Splits) -> None:
-        """Every term of the fit grows or shrinks alike."""
-        few = self._axes.at(spread_out(len(splits.block), QUANTILE_ROWS))
-        information = contrasts([], [0], 1, splits, self._noise).variances[0, 0] + 1e-6
-        for s, (_, own) in enumerate(self._series):
-            shape = Shape([Term((j,), values) for j, values in enumerate(own)])
-            if spread := variance(shape.at(few)):
-                chi = np.asarray(self._along_own)[s] ** 2 / information / (spread + 1e-9)
-                at = (chi / 2 + splits.log_weight).argmax()
-                factor = log_factor(chi[at], 1) + math.log(forms.WHOLE_CURVE)
-                self._offer(s, shape, factor + splits.log_weight[at], factor, chi[at])
 
     def along_all_slopes(self, splits: Splits, columns: list[int]) -> None:
         """Chow's (1960) test: each side has a linear regression of its own on the covariates."""
@@ -157,7 +141,7 @@ class _Search:
         explained = (slopes * cross).sum(axis=2)
         for s, chi in enumerate(np.maximum(explained[0] + explained[1] - explained[2], 0).T):
             at = (chi / 2 + splits.log_weight).argmax()
-            factor = log_factor(chi[at], len(lines)) + math.log(forms.ALL_SLOPES)
+            factor = log_factor(chi[at], len(lines)) + math.log(forms.ALL_SLOPES / self._total)
             if (evidence := factor + splits.log_weight[at]) <= self._best[s]:
                 continue
             change = slopes[1, at, :, s] - slopes[0, at, :, s]
@@ -176,7 +160,7 @@ class _Search:
         found = [((j, k), forms.along_pair(kinds[j], kinds[k])) for j, k in pairs]
         for kind, tables in _batches(found, splits):
             cells = (coarse[j] * np.uint8(kinds[k][0]) + coarse[k] for j, k in tables)
-            log_prior = kind.log_prior + math.log(forms.PAIR / len(found))
+            log_prior = kind.log_prior + math.log(forms.PAIR / self._total / len(found))
             self._weigh(tables, kind, self._contrasts(cells, kind.cells, splits), splits, log_prior)
 
     def promising(self) -> list[int]:

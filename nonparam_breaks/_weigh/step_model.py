@@ -129,7 +129,7 @@ class StepModel:
         allowed = explained * (self.log_prior > RULED_OUT)
         if self.white and self.n * allowed.max() < _FAINT * null.squares[0]:
             total = self._log_factors(explained[0] / null.squares[0]) + null.log_posterior[0]
-            return _not_faint(total) + self.size_prior(cross[0] / own[0]) + self.log_prior
+            return not_faint(total) + self.size_prior(cross[0] / own[0]) + self.log_prior
         models, log_weights = self._sampled_models(allowed.argmax(axis=2))
         cross, own = self.profiles(models)
         factors = self._log_factors(cross * cross / (own * null.squares[models, None, None]))
@@ -142,7 +142,7 @@ class StepModel:
         # A long contrast is skewed only as far as its two sides differ in length.
         innovations = own / np.maximum(self.changes.imbalance, 1 / np.maximum(own, 1))
         total = self.robust(total, innovations, self.inflation, self.tails(kind, place))
-        return _not_faint(total) + self.size_prior(cross / own) + self.log_prior
+        return not_faint(total) + self.size_prior(cross / own) + self.log_prior
 
     def tails(self, kinds: Array, places: Array) -> float:
         """Return how far the noise is from normal, as a skewness, away from these changes."""
@@ -215,6 +215,6 @@ def importance_sample(null: GeneralisedLeastSquares, log_factors: Array) -> tupl
     return models, log_weights - log_sum(log_weights)
 
 
-def _not_faint(factor: Array) -> Array:
+def not_faint(factor: Array) -> Array:
     """Return log(B² / (B + 2)), so that a change too small to show joins no coincidence."""
     return factor - np.log1p(2 * np.exp(-np.maximum(factor, _LEAST_LOG_FACTOR)))

@@ -9,7 +9,7 @@ import numpy as np
 
 from nonparam_breaks._regression.wander import log_wander_factor
 from nonparam_breaks._types import Moment
-from nonparam_breaks._weigh.aspects import Aspect, View
+from nonparam_breaks._weigh.aspects import Aspect
 from nonparam_breaks._weigh.odds import Change, Odds, any_of
 from nonparam_breaks._weigh.sets import best_set
 from nonparam_breaks._weigh.shapes import Shape
@@ -52,10 +52,10 @@ class Weighing:
     def several(self) -> Several:
         """The best set of changes in any view."""
         found = [
-            _several(aspect, view, self._gap)
+            _several(aspect, view.model, view.odds, self._gap)
             for aspect in self._aspects
             for view in aspect.views
-            if view.curves is None and isinstance(view.model, StepModel)
+            if isinstance(view.model, StepModel)
         ]
         return max(found, key=lambda each: each.evidence, default=Several(-np.inf, []))
 
@@ -80,12 +80,12 @@ def _movement(aspect: Aspect) -> Movement:
     return Movement(aspect.moment, aspect.shape, log_wander_factor(series.null) + np.log(prior))
 
 
-def _several(aspect: Aspect, view: View, gap: int) -> Several:
-    model = view.model
+def _several(aspect: Aspect, model: StepModel, odds: float, gap: int) -> Several:
+    """Return the best set of changes in one test series, whose prior odds are `odds`."""
     if (found := best_set(model, max(2, round(gap / model.block)))) is None:
         return Several(-np.inf, [])
     rows = model.edges[[found.places, *found.intervals]]
-    widths, own = 1 + (found.widths - 1) * model.block, found.own + np.log(view.odds)
+    widths, own = 1 + (found.widths - 1) * model.block, found.own + np.log(odds)
     shapes = {aspect.moment: aspect.shape} if aspect.shape else {}
     changes = [
         Change(row, low, high, width, evidence, model.block, aspect.moment, shapes)
@@ -93,4 +93,4 @@ def _several(aspect: Aspect, view: View, gap: int) -> Several:
             *rows.tolist(), widths.tolist(), own.tolist(), strict=True
         )
     ]
-    return Several(found.evidence + np.log(view.odds * _SET_ODDS), changes)
+    return Several(found.evidence + np.log(odds * _SET_ODDS), changes)

@@ -149,6 +149,7 @@ def estimator_answers(estimator):
         "attribution_",
         "changes_",
         "status_",
+        "slopes_",
     ):
         if hasattr(estimator, name):
             found[name] = answers(getattr(estimator, name))
