@@ -1,44 +1,53 @@
-"""The level column improves a forecast; and the bandwidth decides which changes are found."""
+"""The mean column improves a forecast, and a search over the bandwidth serves two aims."""
 
-import matplotlib.pyplot as plt
 import numpy as np
-from sklearn.ensemble import HistGradientBoostingRegressor
+import pandas as pd
+from sklearn.linear_model import Ridge
 from sklearn.metrics import root_mean_squared_error
-from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
-from sklearn.pipeline import Pipeline, make_pipeline
+from sklearn.model_selection import GridSearchCV, TimeSeriesSplit, ValidationCurveDisplay
+from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import StandardScaler
 
 from nonparam_breaks import ConditionalMomentBreakDetector
+from nonparam_breaks.metrics import evidence_score
 
+# The level drifts, and a ripple in the curve turns over at row 500.
 x, noise = np.random.default_rng(0).normal(size=(2, 1500))
-level = 0.4 * np.sin(np.arange(1500) / 250) + 1.5 * (np.arange(1500) >= 800)  # Drift, and a break.
-X, y = x.reshape(-1, 1), np.sin(2 * x) + level + 0.3 * noise
-past, future = slice(1200), slice(1200, None)
+rows, days = np.arange(1500), pd.date_range("2021", periods=1500)
+ripple = 0.6 * np.sin(6 * x) * np.where(rows < 500, -1, 1)
+X = pd.DataFrame({"x": x}, days)
+y = pd.Series(x + ripple + 0.4 * np.sin(rows / 250) + 0.5 * noise, days)
 
-detector = ConditionalMomentBreakDetector(append="level")
+
+def forecaster(step):
+    """Return a pipeline whose pandas output carries the dates to the detector."""
+    steps = [("scale", StandardScaler()), ("breaks", step), ("model", Ridge())]
+    return Pipeline(steps).set_output(transform="pandas")
+
+
+detector = ConditionalMomentBreakDetector(append="mean")
 for name, step in [("without", "passthrough"), ("with", detector)]:
-    model = make_pipeline(StandardScaler(), step, HistGradientBoostingRegressor())
-    forecast = model.fit(X[past], y[past]).predict(X[future])
-    print(f"Error {name} the detector: {root_mean_squared_error(y[future], forecast):.2f}")
+    forecast = forecaster(step).fit(X[:1400], y[:1400]).predict(X[1400:])
+    print(f"Error {name} the detector: {root_mean_squared_error(y[1400:], forecast):.2f}")
 
-grid = np.geomspace(0.03, 10, 12)
-search = GridSearchCV(ConditionalMomentBreakDetector(), {"bandwidth": grid}, cv=TimeSeriesSplit())
-figure, ax = plt.subplots(layout="constrained")
-for name, curve in [("wiggly", np.sin(5 * x)), ("gentle", 0.5 * np.sin(x))]:
-    search.fit(X, curve + 0.4 * noise)
-    print(f"Best bandwidth for a {name} curve: {search.best_params_['bandwidth']:.2f}")
-    ax.semilogx(grid, -search.cv_results_["mean_test_score"], "o-", label=name)
-ax.set(xlabel="bandwidth", ylabel="mean squared error on later rows")
-ax.legend()
-figure.savefig("grid_search.png")
+# For the best forecast, search over the pipeline with a regression score.
+widths, folds = [0.02, 0.06, 0.2, 0.6, 2.0], TimeSeriesSplit(2, test_size=100)
+curve = ValidationCurveDisplay.from_estimator(
+    forecaster(detector),
+    X,
+    y,
+    param_name="breaks__bandwidth",
+    param_range=widths,
+    cv=folds,
+    scoring="neg_root_mean_squared_error",
+    negate_score=True,
+    score_type="test",
+)
+curve.figure_.savefig("validation_curve.png")
+print(f"Best bandwidth for a forecast: {widths[curve.test_scores.mean(axis=1).argmax()]}")
 
-# A ripple turns over at row 500. A wide bandwidth averages it away, so the regressor is never told.
-y = x + 0.4 * np.sin(12 * x) * np.where(np.arange(1500) < 500, -1, 1) + 0.5 * noise
-steps = [("breaks", ConditionalMomentBreakDetector()), ("model", HistGradientBoostingRegressor())]
-folds, widths = TimeSeriesSplit(2, test_size=250), [0.1, 3.0]
-search = GridSearchCV(
-    Pipeline(steps), {"breaks__bandwidth": widths}, cv=folds, scoring="neg_root_mean_squared_error"
-).fit(X, y)
-for width, score in zip(widths, search.cv_results_["mean_test_score"], strict=True):
-    found = ConditionalMomentBreakDetector(bandwidth=width).fit(X, y).change_points_
-    print(f"Bandwidth {width}: breaks at {found.tolist()}, forecast error {-score:.2f}")
+# For the clearest break, search over the detector with its evidence.
+grid = {"bandwidth": widths}
+search = GridSearchCV(ConditionalMomentBreakDetector(), grid, scoring=evidence_score, cv=folds)
+best = search.fit(X, y).best_estimator_
+print(f"Clearest at bandwidth {best.bandwidth}: breaks at {best.change_points_.tolist()}")

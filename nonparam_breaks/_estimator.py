@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import datetime
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cache, partial
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -13,10 +12,10 @@ import pandas as pd
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from nonparam_breaks._describe.appended import level_at
+from nonparam_breaks._describe.appended import column_values, placed, training_rows, with_models
 from nonparam_breaks._describe.cautions import warn
 from nonparam_breaks._describe.findings import Findings, findings_of
-from nonparam_breaks._describe.forecasts import effect_in, level_in
+from nonparam_breaks._describe.forecasts import effect_in
 from nonparam_breaks._describe.frames import output_names, with_columns
 from nonparam_breaks._describe.labelling import Rows, positional_labels
 from nonparam_breaks._describe.summary import summary_of
@@ -27,7 +26,7 @@ from nonparam_breaks._describe.tables import (
     slopes_table,
 )
 from nonparam_breaks._fit import run_fit
-from nonparam_breaks._input.columns import as_table, doubts_about_positions, read_response
+from nonparam_breaks._input.columns import as_table, doubts_about_positions
 from nonparam_breaks._input.parameters import (
     as_names,
     check_detector,
@@ -35,6 +34,7 @@ from nonparam_breaks._input.parameters import (
     check_position,
 )
 from nonparam_breaks._input.periods import read_periods
+from nonparam_breaks._input.response import read_response
 from nonparam_breaks._input.sample import require_finite
 from nonparam_breaks._persistence import migrations, schema
 from nonparam_breaks._results.effect import Effect
@@ -96,10 +96,12 @@ default="epanechnikov"
     nan_policy : {"raise", "omit"}, default="raise"
         What to do with rows that have a missing or infinite value. Positions always
         count the caller's rows.
-    append : {"segment", "level"} or list of them, default="segment"
+    append : {"segment", "level", "mean"} or list of them, default="segment"
         The columns that `transform` adds. ``level`` is how far y stands above its curve at that
-        time, by breaks, drift and the time of year; for later rows it is a forecast. A training
-        row's drift comes from other rows than its own, so that it does not leak y.
+        time, by breaks, drift and the time of year. ``mean`` is the y that is expected of the row:
+        that level, plus any cycles, plus the curve that holds then, smoothed by `bandwidth`. For
+        later rows both are forecasts. A training row's drift and curve come from other rows than
+        its own, so that they do not leak y.
     verbose : bool, default=False
         Show a progress bar.
 
@@ -166,7 +168,7 @@ default="epanechnikov"
         "tests_",
         "pvalue_",
         "bandwidth_",
-        "_level_on_demand",
+        "_with_models",
     )
 
     def __init__(
@@ -205,7 +207,10 @@ default="epanechnikov"
         self.verbose = verbose
 
     def fit(self, X: Any, y: Any) -> ConditionalMomentBreakDetector:
-        """Find the breaks in the relation of `y`, one column, to `X`: an array, a frame or None."""
+        """Find the breaks in the relation of `y` to `X`: an array, a table or None.
+
+        `y` is one column of numbers, or of two classes, of which the later in sorted order is 1.
+        """
         warn(fit_quietly(self, X, y)._findings.cautions)
         warn(doubts_about_positions(X, covariates=self.covariates, time=self.time))
         return self
@@ -258,10 +263,12 @@ default="epanechnikov"
     def fit_transform(self, X: Any, y: Any = None) -> Any:
         """Fit, and return `X` with the columns that `append` names."""
         self.fit(X, y)
-        columns = {"segment": self.labels_.copy()}
-        if level := self._findings.level:
-            columns["level"] = level.at(np.arange(len(self.labels_)))
-        return with_columns(self, self._table(X), {k: columns[k] for k in as_names(self.append)})
+        findings, rows = self._findings, training_rows(self._findings.sample)
+        columns = {
+            name: self.labels_.copy() if name == "segment" else column_values(findings, rows, name)
+            for name in as_names(self.append)
+        }
+        return with_columns(self, self._table(X), columns)
 
     def transform(self, X: Any) -> Any:
         """Return `X` with the columns that `append` names. Rows are placed as by `predict`."""
@@ -270,7 +277,7 @@ default="epanechnikov"
         check_parameters(append=self.append)
         columns = {}
         for name in as_names(self.append):
-            columns[name] = self._label(rows) if name == "segment" else self._level(rows)
+            columns[name] = self._label(rows) if name == "segment" else self._column(rows, name)
         return with_columns(self, table, columns)
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
@@ -309,7 +316,7 @@ default="epanechnikov"
         check_is_fitted(self)
         table = np.empty((len(y), 0)) if X is None and not self.n_features_in_ else self._table(X)
         rows = self._rows(table, y)
-        errors = read_response(y, len(rows.x))[0]
+        errors = read_response(y, len(rows.x), self._findings.sample.classes)[0]
         if self.nan_policy == "raise":
             require_finite(errors, "y", rows.labels)
         labels = self._label(rows._replace(y=errors))
@@ -378,19 +385,18 @@ default="epanechnikov"
         self.tests_ = pd.DataFrame(findings.tests)
         self.pvalue_ = findings.pvalue
         self.bandwidth_ = findings.smoothing.bandwidth
-        # `append` may ask for the level only after the fit. It is then computed once.
-        positions = findings.breaks["position"]
-        self._level_on_demand = cache(partial(level_in, findings.sample, positions))
+        # `append` may ask for a column only after the fit. Its model is then fitted once.
+        self._with_models = cache(partial(with_models, findings))
 
     def _x(self, X: Any) -> Array:
         table = self._table(X)
         return self._findings.sample.read_alike(table, self.nan_policy)
 
-    def _level(self, rows: Rows) -> Array:
-        level = self._findings.level or self._level_on_demand()
-        values, sure = level_at(self._findings.sample, level, rows)
+    def _column(self, rows: Rows, name: str) -> Array:
+        findings = self._with_models((name,))
+        placed_rows, sure = placed(findings, rows, name)
         warn_if_ambiguous(sure)
-        return values
+        return column_values(findings, placed_rows, name)
 
     def _segment(self, segment: int) -> int:
         return check_position("segment", segment, len(self._findings.curves), "segments")
@@ -409,9 +415,7 @@ def fit_quietly(
     parameters = detector.get_params()
     check_detector(parameters)
     table = None if X is None else as_table(X)
-    findings = run_fit(table, y, parameters, lags)
-    if "level" in as_names(detector.append):
-        findings = replace(findings, level=level_in(findings.sample, findings.breaks["position"]))
+    findings = with_models(run_fit(table, y, parameters, lags), tuple(as_names(detector.append)))
     validate_data(detector, np.empty((1, 0)) if X is None else table, skip_check_array=True)
     detector._publish(findings)
     return detector

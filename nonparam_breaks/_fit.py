@@ -141,6 +141,7 @@ def _findings(
         alpha=settings.alpha,
         smoothing=regimes.smoothing,
         pvalue=kept.tests[0].evidence.pvalue if kept.tests else 1.0,
+        log_pvalue=kept.tests[0].evidence.log_pvalue if kept.tests else 0.0,
         breaks=breaks,
         tests=tested_columns(kept.tests, caller_rows(sample), settings.alpha),
         curves=[regimes.curves(*span) for span in pairwise(edges)],

@@ -5,13 +5,12 @@ from __future__ import annotations
 import warnings
 from typing import Any
 
-import pandas as pd
 from sklearn.base import TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from nonparam_breaks._describe.labelling import AMBIGUOUS, Rows, label_rows
 from nonparam_breaks._input.columns import as_table
-from nonparam_breaks._input.time_index import lone_table, row_labels
+from nonparam_breaks._input.time_index import has_index, lone_table, row_labels
 from nonparam_breaks._results.warning import ReliabilityWarning
 from nonparam_breaks._stored import StoredEstimator
 from nonparam_breaks._types import Array
@@ -49,7 +48,7 @@ class Segmenter(TransformerMixin, StoredEstimator):
 
     def _rows(self, table: Any, y: Any = None) -> Rows:
         sample = self._findings.sample
-        labelled = any(isinstance(data, pd.Series | pd.DataFrame) for data in (table, y))
+        labelled = has_index(table) or has_index(y)
         timed = labelled or sample.time_column is not None
         index = row_labels(table, y, sample.time_column) if timed else None
         return Rows(sample.read_alike(table, self.nan_policy), index)

@@ -25,11 +25,11 @@ from nonparam_breaks._describe.cautions import warn
 from nonparam_breaks._input.columns import (
     as_table,
     doubts_about_positions,
-    read_response,
     select_columns,
 )
 from nonparam_breaks._input.known import row_of
 from nonparam_breaks._input.parameters import check_parameters
+from nonparam_breaks._input.response import response_column
 from nonparam_breaks._input.sample import Sample, read_sample
 from nonparam_breaks._results.band import Band
 from nonparam_breaks._results.warning import ReliabilityWarning
@@ -206,7 +206,7 @@ def variance_difference(
 
 def _table(x: Any, y: Any) -> Any:
     if x is None:  # A covariate that never varies leaves one point to compare.
-        x = np.zeros(len(read_response(y, None)[0]))
+        x = np.zeros(len(response_column(y, None)))
     if np.ndim(x) == 1:
         x = x.to_frame() if hasattr(x, "to_frame") else np.reshape(x, (-1, 1))
     return as_table(x)

@@ -1,15 +1,53 @@
-"""Compare found breaks with true ones. Both are positions of a new segment's first row."""
+"""Score a fitted detector, or compare the breaks that it found with true ones.
+
+Breaks are given as the positions of each new segment's first row.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.utils.validation import check_is_fitted
 
+from nonparam_breaks._segmenter import Segmenter
 from nonparam_breaks._types import Array
 
-__all__ = ["average_deviation_in_number", "average_minimum_deviation", "f1_score"]
+__all__ = ["average_deviation_in_number", "average_minimum_deviation", "evidence_score", "f1_score"]
+
+
+def evidence_score(estimator: Any, X: Any = None, y: Any = None) -> float:
+    """Return the evidence for a break in the rows to which a detector was fitted: -log p.
+
+    Pass it as ``scoring=`` to a search, to choose the bandwidth at which a break is clearest. The
+    `estimator` is a fitted detector, or a pipeline that has one among its steps. `X` and `y`, the
+    held-out rows, are not used. The score stays finite and in order where `pvalue_` underflows.
+
+    The p-value of the detector that a search chooses does not allow for that choice.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn.model_selection import GridSearchCV
+    >>> from nonparam_breaks import ConditionalMomentBreakDetector
+    >>> from nonparam_breaks.metrics import evidence_score
+    >>> x, noise = np.random.default_rng(0).normal(size=(2, 600))
+    >>> y = np.sin(8 * x) * (np.arange(600) >= 300) + 0.5 * noise
+    >>> grid = {"bandwidth": [0.1, 3.0]}
+    >>> search = GridSearchCV(ConditionalMomentBreakDetector(), grid, scoring=evidence_score)
+    >>> search.fit(x.reshape(-1, 1), y).best_params_
+    {'bandwidth': 0.1}
+    """
+    detectors = _detectors_in(estimator)
+    if len(detectors) != 1:
+        raise TypeError(
+            f"evidence_score needs one detector, but this {type(estimator).__name__} has "
+            f"{len(detectors)}. Pass a detector, or a pipeline that has one among its steps."
+        )
+    check_is_fitted(detectors[0])
+    return 0.0 - float(detectors[0]._findings.log_pvalue)
 
 
 def f1_score(true: ArrayLike, found: ArrayLike, *, margin: float = 25) -> float:
@@ -66,6 +104,16 @@ def average_deviation_in_number(true: Iterable[ArrayLike], found: Iterable[Array
     0.5
     """
     return float(np.mean([abs(len(truth) - len(got)) for truth, got in _pairs(true, found)]))
+
+
+def _detectors_in(estimator: Any) -> list[Segmenter]:
+    """Return the detectors among an estimator and its steps, however deeply those are nested."""
+    if isinstance(estimator, Segmenter):
+        return [estimator]
+    for attribute in ("steps", "transformer_list", "transformers_"):
+        if steps := getattr(estimator, attribute, None):
+            return [detector for step in steps for detector in _detectors_in(step[1])]
+    return []
 
 
 def _pairs(true: Iterable[ArrayLike], found: Iterable[ArrayLike]) -> list[tuple[Array, Array]]:

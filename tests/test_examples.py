@@ -40,11 +40,11 @@ def test_quickstart(run):
 
 def test_pipeline_and_grid_search(run):
     out = run("pipeline_and_grid_search.py")
-    without, with_detector, wiggly, gentle, _, narrow, _, wide = numbers(out)
-    assert re.search(r"0.1: breaks at \[(49|50)\d\].*\n.*3.0: breaks at \[\]", out)
-    assert narrow < 0.95 * wide
-    assert with_detector < 0.6 * without
-    assert wiggly < gentle
+    without, with_detector, for_forecasts, for_breaks = numbers(out)
+    assert with_detector < 0.8 * without
+    assert 0.02 < for_forecasts < 0.6
+    assert for_breaks < 2
+    assert re.search(r"breaks at \[(49|50)\d\]", out)
 
 
 def test_compare_in_sktime(run):
@@ -141,7 +141,7 @@ def run_pages(*pages):
     return namespace
 
 
-@pytest.mark.parametrize("pages", [["README.md"], ["docs/guide.md", "docs/integration.md"]])
+@pytest.mark.parametrize("pages", [["README.md"], ["docs/guide.md"], ["docs/integration.md"]])
 def test_code_in_the_docs(pages, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert list(run_pages(*pages)["detector"].breaks_["time"].dt.strftime("%Y-%m")) == ["2023-03"]

@@ -1,4 +1,4 @@
-"""The level column beside other ways to follow a changing relation; and an effect's coverage."""
+"""The added columns beside other ways to follow a changing relation; and an effect's coverage."""
 
 import warnings
 
@@ -7,6 +7,8 @@ import pandas as pd
 from designs import print_table, repeat
 from scipy.signal import lfilter
 from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.linear_model import Ridge
+from sklearn.preprocessing import SplineTransformer
 
 from nonparam_breaks import ConditionalMomentBreakDetector, ReliabilityWarning
 
@@ -30,7 +32,10 @@ LEVELS = {
 
 def series(name, rng):
     X = pd.DataFrame(rng.normal(size=(len(TIME), 2)), pd.date_range("2020", periods=len(TIME)))
-    return X, 2 * np.sin(X[0]) + X[1] + LEVELS[name](rng) + rng.normal(size=len(TIME))
+    y = 2 * np.sin(X[0]) + X[1] + rng.normal(size=len(TIME))
+    if name == "a slope reverses":
+        return X, y - 2 * X[1] * (rng.integers(300, 900) <= TIME)
+    return X, y + LEVELS[name](rng)
 
 
 def forecast_errors(name):
@@ -42,16 +47,43 @@ def forecast_errors(name):
             model.fit(table[rows], y.iloc[rows], sample_weight=weights)
             return np.mean((model.predict(table[PAST:]) - y.iloc[PAST:]) ** 2)
 
-        step = ConditionalMomentBreakDetector(append=["level", "segment"]).fit(X[:PAST], y[:PAST])
-        table = step.transform(X)
+        step = ConditionalMomentBreakDetector(append=["level", "segment", "mean"])
+        table = step.fit(X[:PAST], y[:PAST]).transform(X)
         return {
             "none": error(X.to_numpy()),
+            "mean": error(table[:, [0, 1, 4]]),
             "level": error(table[:, :3]),
             "segment": error(table[:, [0, 1, 3]]),
             "row numbers": error(np.column_stack([X, TIME])),
             "recency weights": error(X.to_numpy(), weights=2.0 ** (8 * (TIME[:PAST] / PAST - 1))),
             "rolling window": error(X.to_numpy(), slice(3 * PAST // 4, PAST)),
         }
+
+    errors = pd.DataFrame(repeat(name, once, 40)).mean() ** 0.5
+    return errors.drop("none") / errors["none"]
+
+
+def ridge_errors(name):
+    """Return a ridge regression's error with each aid, over that with none."""
+
+    def once(rng):
+        X, y = series(name, rng)
+        step = ConditionalMomentBreakDetector(append=["level", "mean"]).fit(X[:PAST], y[:PAST])
+        level, mean = step.transform(X)[:, 2:].T
+        splines = SplineTransformer(extrapolation="constant").fit(X[:PAST]).transform(X)
+        aids = {
+            "none": [X],
+            "mean": [X, mean],
+            "level": [X, level],
+            "splines": [splines],
+            "splines and level": [splines, level],
+        }
+        errors = {}
+        for aid, columns in aids.items():
+            table = np.column_stack(columns)
+            forecast = Ridge().fit(table[:PAST], y.iloc[:PAST]).predict(table[PAST:])
+            errors[aid] = np.mean((forecast - y.iloc[PAST:]) ** 2)
+        return errors
 
     errors = pd.DataFrame(repeat(name, once, 40)).mean() ** 0.5
     return errors.drop("none") / errors["none"]
@@ -70,5 +102,6 @@ def effect_intervals(name):
 
 
 if __name__ == "__main__":
-    for measure in (forecast_errors, effect_intervals):
-        print_table(pd.DataFrame({name: measure(name) for name in LEVELS}).T.rename_axis("Level"))
+    for measure in (forecast_errors, ridge_errors, effect_intervals):
+        table = {name: measure(name) for name in [*LEVELS, "a slope reverses"]}
+        print_table(pd.DataFrame(table).T.rename_axis("Change"))

@@ -8,6 +8,7 @@ from designs import print_table, repeat
 from scipy.signal import lfilter
 
 from nonparam_breaks import ConditionalMomentBreakDetector
+from nonparam_breaks.metrics import evidence_score
 
 ROWS, AT, MARGIN = 2000, 900, 100
 # Each is about ten standard errors to someone who knows its form and its date.
@@ -38,6 +39,16 @@ def found_and_named(name, bandwidth):
     return found.mean(), named[found].mean() if involved is not None and found.any() else np.nan
 
 
+def alarms_after_a_search(rng):
+    """Return whether a stable series gets a break: by default, and at its clearest bandwidth."""
+    x, noise = rng.normal(size=(2, 1000))
+    fits = [
+        ConditionalMomentBreakDetector(bandwidth=width).fit(x[:, None], np.sin(2 * x) + noise)
+        for width in ("auto", 0.1, 0.3, 1.0, 3.0)
+    ]
+    return [len(each.breaks_) > 0 for each in (fits[0], max(fits[1:], key=evidence_score))]
+
+
 def in_wander(rows, size):
     def once(rng):
         wander = lfilter([np.sqrt(1 - 0.98**2)], [1, -0.98], rng.normal(size=rows + 500))[500:]
@@ -56,6 +67,8 @@ if __name__ == "__main__":
         if bandwidth == "auto":
             table.loc[name, "named, auto"] = named
     print_table(table)
+    plain, searched = np.mean(repeat("search", alarms_after_a_search, 500), axis=0)
+    print(f"False alarms with no search: {plain:.3f}; after a search by evidence: {searched:.3f}\n")
     lengths = pd.Index([150, 300, 1000, 3000], name="Rows")
     rates = {f"sd {size}": [in_wander(n, size) for n in lengths] for size in (0.2, 0.4, 0.8, 1.6)}
     print_table(pd.DataFrame(rates, lengths))

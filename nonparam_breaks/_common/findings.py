@@ -35,6 +35,7 @@ class PanelFindings:
     changes: dict[str, Array]
     heat: Array
     cautions: list[str]
+    log_pvalue: float
 
     def changes_table(self) -> pd.DataFrame:
         names = pd.Series(self.names, dtype=object).to_numpy()[self.changes["response"]]

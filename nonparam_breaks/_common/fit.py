@@ -79,6 +79,7 @@ def fit_panel(table: Any, Y: Any, parameters: dict[str, Any]) -> PanelFindings:
         changes,
         heat,
         cautions,
+        float(np.log(max(pvalue, 1e-300))),
     )
 
 

@@ -12,8 +12,9 @@ from sklearn.exceptions import NotFittedError
 
 from nonparam_breaks._describe.answers import Pending, Settled
 from nonparam_breaks._forecast.level import Level
+from nonparam_breaks._forecast.mean_column import MeanColumn
 from nonparam_breaks._input.sample import Sample
-from nonparam_breaks._input.time_index import in_days
+from nonparam_breaks._input.time_index import as_numeric_times
 from nonparam_breaks._smoothing.curves import KernelCurves
 from nonparam_breaks._smoothing.interactions import Trees
 from nonparam_breaks._smoothing.kernels import Smoothing
@@ -27,7 +28,7 @@ class Findings:
     """`breaks`, `tests` and `attribution` map column names to arrays.
 
     `curves` has one entry a segment. If there are `trees`, the curves take their value as one
-    more column of x. There is a `level` only if that column was asked for.
+    more column of x. There is a `level`, or a `mean_column`, only if `append` needed it.
     """
 
     sample: Sample
@@ -46,6 +47,8 @@ class Findings:
     answers: Pending | Settled
     attribution: dict[str, Array]
     level: Level | None = None
+    mean_column: MeanColumn | None = None
+    log_pvalue: float = 0.0
 
     def segments(self) -> list[tuple[int, int]]:
         return list(pairwise([0, *self.breaks["position"].tolist(), len(self.sample.y)]))
@@ -60,7 +63,7 @@ class Findings:
         low, times = self.breaks["ci_low"], self.sample.times
         if times is None or not len(low):
             return low
-        gaps = np.diff(times.to_numpy(float) if (days := in_days(times)) is None else days)
+        gaps = np.diff(as_numeric_times(times))
         usual = np.median(gaps[gaps > 0]) if (gaps > 0).any() else 0
         return low - (gaps[low - 1] > _GAP * usual)
 

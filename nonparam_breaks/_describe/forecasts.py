@@ -1,4 +1,4 @@
-"""Effects and levels, in the caller's rows and units."""
+"""Effects, in the caller's rows and units."""
 
 from __future__ import annotations
 
@@ -11,7 +11,6 @@ from scipy.special import stdtrit
 from nonparam_breaks._describe.cautions import poor_covariates
 from nonparam_breaks._describe.wording import listed, printed_labels
 from nonparam_breaks._forecast.counterfactual import counterfactual
-from nonparam_breaks._forecast.level import Level, level_of
 from nonparam_breaks._input.periods import Periods
 from nonparam_breaks._input.sample import Sample
 from nonparam_breaks._input.time_index import in_days
@@ -31,11 +30,6 @@ _MAX_UNSEEN_SHARE = 0.2  # Of the later rows, with an x that the baseline does n
 _MIN_BLAME = 0.25  # A covariate is named if it is uncovered in more than this share of those.
 
 _MIN_SHOWN_ROWS = 60  # Of the baseline, in the picture. A judgement: enough to see its usual noise.
-
-
-def level_in(sample: Sample, breaks: Array) -> Level:
-    rows = table_of(sample)
-    return level_of(FittedRows(rows, list(sample.categories), "auto"), rows, breaks)
 
 
 def effect_in(

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from sklearn import get_config
 
 from nonparam_breaks._input.columns import column_labels, is_polars, pandas_frame
@@ -28,9 +29,16 @@ def output_names(estimator: Any, input_features: Any, added: list[str]) -> Array
 
 
 def with_columns(estimator: Any, table: Any, columns: dict[str, Array]) -> Any:
-    """A frame stays a frame, with its dtypes, if frames are asked for; else an array."""
+    """Return the table with more columns: as a frame with its dtypes if that is asked for.
+
+    Otherwise a sparse matrix stays sparse, and anything else becomes an array.
+    """
     _refuse_clash(column_labels(table), list(columns))
     as_floats = {name: column.astype(float) for name, column in columns.items()}
+    if sparse.issparse(table):
+        table = table if table.dtype.kind == "f" else table.astype(np.float64)
+        added = np.column_stack([*columns.values()]).astype(table.dtype)
+        return sparse.hstack([table, type(table)(added)], format="csr")
     # set_output has no public reader, so this looks for its record, and does without if it is gone.
     own = getattr(estimator, "_sklearn_output_config", {})
     wanted = own.get("transform", get_config()["transform_output"])

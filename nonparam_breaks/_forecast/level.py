@@ -39,9 +39,10 @@ class Level(NamedTuple):
     def at(self, positions: Array) -> Array:
         return self.values[np.maximum(self.starts.searchsorted(positions, "right") - 1, 0)]
 
-    def ahead(self, rows: Array) -> Array:
+    def ahead(self, rows: Array | float) -> Array:
         """The forecast for these numbers of rows after the last."""
-        return np.interp(rows / self.block - 0.5, np.arange(len(self.forecast)), self.forecast)
+        blocks = np.atleast_1d(rows) / self.block - 0.5
+        return np.interp(blocks, np.arange(len(self.forecast)), self.forecast)
 
 
 def level_of(fitted: FittedRows, rows: Array, breaks: Array) -> Level:

@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from nonparam_breaks._input.categories import Label, with_new_labels
-from nonparam_breaks._input.columns import NAMES_SHOWN, column_at, read_response
+from nonparam_breaks._input.columns import NAMES_SHOWN, column_at
 from nonparam_breaks._input.date_text import without_offsets
 from nonparam_breaks._input.order import only_clock_changes, require_order
+from nonparam_breaks._input.response import read_response
 from nonparam_breaks._input.sample import Sample, read_x, require_finite
-from nonparam_breaks._input.time_index import as_times, in_days, row_labels, time_labels
+from nonparam_breaks._input.time_index import as_times, has_index, in_days, row_labels, time_labels
 from nonparam_breaks._types import Array
 
 # Both are judgements.
@@ -66,6 +67,7 @@ class Reader:
     last_row: Array | None = None
     names: tuple[str, ...] = ()
     ordered: bool = True
+    classes: tuple[str, ...] = ()
 
     @classmethod
     def like(cls, sample: Sample, table: Any, nan_policy: str) -> Reader:
@@ -81,14 +83,15 @@ class Reader:
             share=not order.is_unique,
             nan_policy=nan_policy,
             names=_names(table),
+            classes=sample.classes,
             ordered=sample.times is not None or order.is_monotonic_increasing,
         )
 
     def read(self, table: Any, y: Any) -> Batch:
         """It changes nothing, so a bad batch leaves no trace."""
         self._require_names(table)
-        values = read_response(y, table.shape[0])[0]
-        labelled = isinstance(table, pd.DataFrame) or isinstance(y, pd.Series | pd.DataFrame)
+        values = read_response(y, table.shape[0], self.classes)[0]
+        labelled = has_index(table) or has_index(y)
         when = self._when(table, y) if self.dated or labelled else None
         shown = None if when is None else when.labels
         categories = {

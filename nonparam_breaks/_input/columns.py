@@ -1,4 +1,4 @@
-"""Read chosen columns of an array, a pandas frame or a polars frame as float64."""
+"""Read chosen columns of an array, a sparse matrix or a data frame as float64."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import issparse
 from sklearn.utils import check_array
 
 from nonparam_breaks._input.parameters import is_integer
@@ -18,12 +19,20 @@ _EXACT_IN_FLOAT = 2**53  # A double holds every integer up to this.
 NAMES_SHOWN = 20  # Of the columns, in an error, to keep it short.
 
 
+class UnindexedFrame(pd.DataFrame):
+    """A frame that was made from a table with no index, so that its row numbers say nothing."""
+
+
 def is_polars(data: object) -> bool:
     return type(data).__module__.partition(".")[0] == "polars"
 
 
 def as_table(X: Any) -> Any:
-    """X itself if it is a frame, or else a two-dimensional array."""
+    """Return X as a pandas or polars frame, a sparse matrix by column, or else a 2D array."""
+    if type(X).__module__.partition(".")[0] == "pyarrow" and hasattr(X, "column_names"):
+        X = X.to_pandas()
+        if X.index.equals(pd.RangeIndex(len(X))):
+            X = UnindexedFrame(X)
     if is_polars(X) and not hasattr(X, "shape"):
         raise TypeError("X is a lazy polars frame. Call collect() on it first.")
     if isinstance(X, pd.DataFrame) or (is_polars(X) and hasattr(X, "columns")):
@@ -43,7 +52,7 @@ def as_table(X: Any) -> Any:
             "Expected a 2D X, with a column for each covariate, but got a 1D one. Reshape your "
             "data with x.reshape(-1, 1) for an array, x.to_frame() for a Series, or df[['x']]."
         )
-    return check_array(X, dtype=None, ensure_all_finite=False, input_name="X")
+    return check_array(X, "csc", dtype=None, ensure_all_finite=False, input_name="X")
 
 
 def column_labels(table: Any) -> list[Any]:
@@ -96,6 +105,8 @@ def column_at(table: Any, position: int) -> Any:
     """A pandas Series or a one-dimensional array."""
     if isinstance(table, pd.DataFrame):
         return table.iloc[:, position]
+    if issparse(table):
+        return table[:, [position]].toarray()[:, 0]
     return pandas_column(table.to_series(position)) if is_polars(table) else table[:, position]
 
 
@@ -121,33 +132,6 @@ def frame_or_array(data: Any) -> Any:
         return np.ma.filled(data.astype(float), np.nan)
     is_labelled = isinstance(data, pd.Series | pd.DataFrame) or is_polars(data)
     return data if is_labelled else np.asarray(data)
-
-
-def read_response(y: Any, rows: int | None) -> tuple[Array, str]:
-    """A fresh array of the values, and their name. `rows` are those of X, if there is one."""
-    if y is None:
-        raise ValueError(
-            "This estimator requires y to be passed, but the target y is None. Call fit(X, y); "
-            "for a single series with no covariate, fit(None, y)."
-        )
-    y = frame_or_array(y)
-    if len(y.shape) == 2 and y.shape[1] == 1:
-        y = y.iloc[:, 0] if isinstance(y, pd.DataFrame) else y[:, 0]
-    if len(y.shape) != 1:
-        raise ValueError(
-            f"y must be one column, but has shape {y.shape}. For the breaks that several responses "
-            "share, use CommonBreakDetector; or else fit each one in turn."
-        )
-    if len(y) == 0 or rows not in (None, len(y)):
-        raise ValueError(
-            f"X and y have inconsistent numbers of samples: {rows} and {len(y)} rows. Pass one "
-            "value of y for each row of X."
-            if rows
-            else "y is empty. Pass at least one value."
-        )
-    name = getattr(y, "name", None)
-    name = "y" if name in (None, "") else str(name)
-    return as_numbers(y, "y", "Convert it to numbers first."), name
 
 
 def as_numbers(column: Any, subject: str, remedy: str) -> Array:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import issparse
 
 from nonparam_breaks._input.columns import column_at, column_labels, is_polars
 from nonparam_breaks._input.time_index import as_times, decoded_index
@@ -39,7 +40,7 @@ def require_order(times: pd.Index, labels: pd.Index, column: Any = None) -> None
 
 def doubts_about_order(table: Any, index: pd.Index, used: list[int]) -> list[str]:
     """For undated rows: a warning if what looks like their time is out of order."""
-    names = column_labels(table)
+    names = [] if issparse(table) else column_labels(table)
     others = {(f"column {name!r}", name): j for j, name in enumerate(names) if j not in used}
     candidates = {
         key: decoded_index(column_at(table, j))

@@ -14,6 +14,7 @@ import pandas as pd
 
 from nonparam_breaks._smoothing.kernels import KERNELS
 
+_APPENDED = {"segment", "level", "mean"}
 _Rule = tuple[Callable[[Any], bool], str]
 
 
@@ -97,8 +98,8 @@ _RULES: dict[str, _Rule] = {
     "direction": _one_of(("both", "up", "down")),
     "adapt": (lambda v: isinstance(v, bool | np.bool_), "True or False"),
     "append": (
-        lambda v: bool(names := as_names(v)) and len({*names} & {"segment", "level"}) == len(names),
-        "'segment', 'level', or a list of those",
+        lambda v: bool(names := as_names(v)) and len({*names} & _APPENDED) == len(names),
+        "'segment', 'level', 'mean', or a list of those",
     ),
     "verbose": (lambda v: isinstance(v, Integral | np.bool_), "True or False"),
     "equal_variance": (lambda v: isinstance(v, bool | np.bool_), "True or False"),

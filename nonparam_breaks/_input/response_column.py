@@ -64,6 +64,6 @@ def _response_position(frame: pd.DataFrame, response: Any, time: int | None) -> 
     if len(others := [j for j in range(frame.shape[1]) if j != time]) != 1:
         raise ValueError(
             f"X has several columns, {list(frame.columns)[:NAMES_SHOWN]}. Say which is y with "
-            "to_sktime(response=...)."
+            "to_sktime(response=...) or, if they are all responses, use CommonBreakDetector."
         )
     return others[0]

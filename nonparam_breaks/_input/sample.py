@@ -14,11 +14,11 @@ from nonparam_breaks._input.columns import (
     as_numbers,
     column_at,
     column_labels,
-    read_response,
     select_columns,
 )
 from nonparam_breaks._input.date_text import is_day_first
 from nonparam_breaks._input.order import doubts_about_order, require_order
+from nonparam_breaks._input.response import read_response, two_classes
 from nonparam_breaks._input.time_index import as_times, decoded_index, row_labels
 from nonparam_breaks._smoothing.ranks import robust_units
 from nonparam_breaks._types import Array
@@ -43,7 +43,7 @@ class Sample:
 
     `x_units` and `y_units` hold a centre and a scale, a pair for each column. `categories` has
     the labels of each column of `x` that holds codes. `doubts` are warnings about the input.
-    Dates that came as text may have had the `day_first`.
+    Dates that came as text may have had the `day_first`. A y that came as text has two `classes`.
     """
 
     x: Array
@@ -58,6 +58,7 @@ class Sample:
     time_column: int | None = None
     doubts: list[str] = field(default_factory=list)
     day_first: bool = False
+    classes: tuple[str, ...] = ()
 
     @cached_property
     def times(self) -> pd.Index | None:
@@ -96,7 +97,8 @@ def read_sample(
     The `first_batch` of a stream may be so short that its labels all differ, or none is complete.
     """
     few = _FEW_LABELS if first_batch else 1
-    values, y_name = read_response(y, None if table is None else table.shape[0])
+    classes = two_classes(y)
+    values, y_name = read_response(y, None if table is None else table.shape[0], classes)
     if table is None:
         if time is not None or np.size(covariates if covariates is not None else []):
             raise ValueError("X is None, so it has no column for time= or covariates= to name.")
@@ -147,6 +149,7 @@ def read_sample(
         time_column=time_column,
         doubts=doubts,
         day_first=is_day_first(text, times),
+        classes=classes,
     )
 
 

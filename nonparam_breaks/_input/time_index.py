@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from nonparam_breaks._input.columns import (
+    UnindexedFrame,
     as_table,
     column_at,
     column_labels,
@@ -18,9 +19,14 @@ from nonparam_breaks._input.date_text import parse_dates
 from nonparam_breaks._types import Array
 
 
+def has_index(data: Any) -> bool:
+    """Return whether the caller's data label their rows."""
+    return isinstance(data, pd.Series | pd.DataFrame) and not isinstance(data, UnindexedFrame)
+
+
 def row_labels(table: Any, y: Any, time_column: int | None) -> pd.Index:
     """The time column, or else the index of X or of y. If both have an index, they must agree."""
-    indexes = [data.index for data in (table, y) if isinstance(data, pd.Series | pd.DataFrame)]
+    indexes = [data.index for data in (table, y) if has_index(data)]
     if len(indexes) == 2 and not indexes[0].equals(indexes[1]):
         raise ValueError(
             "The indexes of X and y disagree, so their rows may not belong together. Align them, "
@@ -100,3 +106,9 @@ def in_days(times: pd.Index | None, local: bool = False) -> Array | None:
     if isinstance(times, pd.TimedeltaIndex):
         return times.to_numpy() / np.timedelta64(1, "D")
     return None
+
+
+def as_numeric_times(times: pd.Index) -> Array:
+    """Return the times in days, or as they are if they are numbers already."""
+    days = in_days(times)
+    return times.to_numpy(float) if days is None else days

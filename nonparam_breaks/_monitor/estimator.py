@@ -12,8 +12,9 @@ from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from nonparam_breaks._describe.cautions import warn
-from nonparam_breaks._input.columns import as_table, doubts_about_positions, read_response
+from nonparam_breaks._input.columns import as_table, doubts_about_positions
 from nonparam_breaks._input.parameters import check_detector
+from nonparam_breaks._input.response import response_column
 from nonparam_breaks._input.sample import NO_COMPLETE_ROW, Sample
 from nonparam_breaks._monitor.record import Record
 from nonparam_breaks._monitor.start import about_covariates, about_waiting, empty_record
@@ -214,7 +215,7 @@ class BreakMonitor(StoredEstimator):
                 else "This monitor was fitted with X=None, so X must be None. y may have dates."
             )
         if X is None:
-            return np.empty((len(read_response(y, None)[0]), 0))
+            return np.empty((len(response_column(y, None)), 0))
         table = as_table(X)
         names = getattr(self, "feature_names_in_", ())
         # scikit-learn's check takes longer than a row does, so it is left to word the error.

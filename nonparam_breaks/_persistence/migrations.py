@@ -7,6 +7,7 @@ are written out, since they must not change when the defaults of today's classes
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -30,12 +31,13 @@ def load_detector_fit(state: State) -> Any:
 
 def load_panel_fit(state: State) -> Any:
     """Return the findings of a `CommonBreakDetector`, which was first stored in format 4."""
-    return schema.PANEL_FIT.load({**state, "sample": _completed_sample(state["sample"])})
+    added = {"log_pvalue": _logarithm(state["pvalue"])}
+    return schema.PANEL_FIT.load({**added, **state, "sample": _completed_sample(state["sample"])})
 
 
 def load_monitor_fit(state: State) -> Any:
     """Return the record of a `BreakMonitor`, which was first stored in format 3."""
-    return schema.MONITOR_FIT.load(_monitor_to_format_4(state))
+    return schema.MONITOR_FIT.load(_monitor_to_format_5(_monitor_to_format_4(state)))
 
 
 def summary_to_format_3(state: State) -> State:
@@ -101,9 +103,11 @@ def _detector_to_format_4(state: State) -> State:
 
 
 def _detector_to_format_5(state: State) -> State:
-    """Add an empty table of slopes."""
+    """Add an empty table of slopes, no mean column, and the logarithm of the p-value."""
     slopes = _empty_table(segment=int, covariate=object, slope=float, slope_se=float)
-    return {**state, "answers": {"slopes": slopes, **state["answers"]}}
+    log_pvalue = _logarithm(state["pvalue"])
+    answers = {"slopes": slopes, **state["answers"]}
+    return {"mean_column": None, "log_pvalue": log_pvalue, **state, "answers": answers}
 
 
 def _monitor_to_format_4(state: State) -> State:
@@ -136,8 +140,15 @@ def _monitor_to_format_4(state: State) -> State:
     }
 
 
+def _monitor_to_format_5(state: State) -> State:
+    """Add the classes of y, of which a numeric response has none."""
+    return {**state, "reader": {"classes": (), **state["reader"]}}
+
+
 def _completed_sample(sample: State) -> State:
-    return {"categories": {}, "time_column": None, "doubts": [], "day_first": False, **sample}
+    """Add to a sample what formats 2 to 5 added."""
+    added: State = {"categories": {}, "time_column": None, "doubts": [], "day_first": False}
+    return {**added, "classes": (), **sample}
 
 
 def _with_along_and_abrupt(breaks: State) -> State:
@@ -146,6 +157,11 @@ def _with_along_and_abrupt(breaks: State) -> State:
     if count := len(breaks["position"]):
         return {**breaks, "along": np.full(count, None), "abrupt": np.full(count, np.nan)}
     return breaks | _empty_table(along=object, abrupt=bool)
+
+
+def _logarithm(pvalue: float) -> float:
+    """Return the logarithm of a p-value, which is finite even if that underflowed."""
+    return math.log(max(pvalue, math.ulp(0)))
 
 
 def _empty_table(**dtypes: Any) -> State:

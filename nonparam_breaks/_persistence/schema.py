@@ -39,7 +39,7 @@ _SAMPLE = Record(
     "_input.sample:Sample",
     {
         **_plain("x y columns x_names y_name x_units y_units"),
-        **_plain("categories time_column doubts day_first"),
+        **_plain("categories time_column doubts day_first classes"),
         "index": Index(),
     },
 )
@@ -57,6 +57,18 @@ _TREES = Record(
     "_smoothing.interactions:Trees", _plain("roots column threshold children value"), as_tuple=True
 )
 _LEVEL = Record("_forecast.level:Level", _plain("starts values block forecast"), as_tuple=True)
+_ADDITIVE_CURVE = Record(
+    "_forecast.mean_column:AdditiveCurve",
+    {"constant": Codec(), "terms": _TERMS, "effects": Codec()},
+)
+_MEAN_COLUMN = Record(
+    "_forecast.mean_column:MeanColumn",
+    {
+        **_plain("block_starts shape_changes"),
+        "cycles": ListOf(Record("_prepare.cycles:Cycle", _plain("period slots"))),
+        "curves": ListOf(ListOf(_ADDITIVE_CURVE)),
+    },
+)
 _ANSWERS = Record(
     "_describe.answers:Settled",
     {
@@ -69,7 +81,7 @@ _ANSWERS = Record(
 DETECTOR_FIT = Record(
     "_describe.findings:Findings",
     {
-        **_plain("method moment alpha pvalue profile profile_is_pvalue cautions"),
+        **_plain("method moment alpha pvalue log_pvalue profile profile_is_pvalue cautions"),
         "sample": _SAMPLE,
         "smoothing": Record("_smoothing.kernels:Smoothing", _plain("bandwidth kernel")),
         "breaks": _BREAKS,
@@ -78,6 +90,7 @@ DETECTOR_FIT = Record(
         "curves": ListOf(_CURVES),
         "trees": OrNone(_TREES),
         "level": OrNone(_LEVEL),
+        "mean_column": OrNone(_MEAN_COLUMN),
         "answers": _ANSWERS,
     },
 )
@@ -87,7 +100,7 @@ DETECTOR_FIT = Record(
 PANEL_FIT = Record(
     "_common.findings:PanelFindings",
     {
-        **_plain("moment alpha tested pvalue heat cautions"),
+        **_plain("moment alpha tested pvalue log_pvalue heat cautions"),
         "sample": _SAMPLE,
         "names": Labels(),
         "breaks": _keyed("position pvalue ci_low ci_high responses"),
@@ -101,7 +114,7 @@ _READER = Record(
     "_input.batches:Reader",
     {
         **_plain("columns x_names y_name categories time_column dated share nan_policy"),
-        **_plain("texts last_row names ordered"),
+        **_plain("texts last_row names ordered classes"),
         "last": OrNone(Index()),
     },
 )

@@ -107,6 +107,9 @@ def objects():
         found["adapter, common"] = common.to_sktime().fit(data)
         quiet = package.BreakMonitor(adapt=False, direction="down").fit(X[:120], y[:120])
         found["monitor, kept quiet"] = quiet.partial_fit(X[120:], y[120:])
+    if RELEASE >= (0, 5):
+        found["detector, with a mean"] = Detector(append="mean").fit(X, y)
+        found["display, with cycles in its mean"] = Detector(append="mean").fit(*tangled()).plot()
     return found
 
 
@@ -156,7 +159,7 @@ def estimator_answers(estimator):
     if hasattr(estimator, "conditional_mean") and hasattr(estimator, "breaks_"):
         X = hourly_rows()[["a", "b"]][:20]
         found["mean"] = answers(estimator.conditional_mean(X))
-        if getattr(estimator, "append", None) == "level":
+        if getattr(estimator, "append", None) in ("level", "mean"):
             found["level"] = answers(estimator.transform(hourly_rows()[["a", "b"]].shift(100, "h")))
         found["variance"] = answers(estimator.conditional_variance(X))
     return found
