@@ -1,11 +1,11 @@
 """Simulate the null quantiles of the scan's log Bayes factors, and write the package's table.
 
 The table is exactly what this script writes, from fixed seeds. Run it after any change to the
-scores, the noise models or the scan. It takes about a quarter of an hour on two cores.
+scores, the noise models or the scan. It takes about twenty minutes on two cores.
 
 Each quantile is the largest over a few scenarios. A scenario is one kind of noise, under a group of
 designs that are taken in turn. Breaks are also tested under faint wander, which is the hardest
-noise to tell from a step.
+noise to tell from a step. Panels have scenarios of their own.
 """
 
 import argparse
@@ -20,6 +20,9 @@ from joblib import Parallel, delayed
 from scipy.signal import lfilter
 
 from nonparam_breaks import _weigh
+from nonparam_breaks._common.scores import scores_of
+from nonparam_breaks._common.stretches import PanelStretches
+from nonparam_breaks._segment.records import Settings
 from nonparam_breaks._segment.stretches import SHORTEST
 from nonparam_breaks._smoothing.kernels import Smoothing
 from nonparam_breaks._weigh.axes import axes
@@ -30,6 +33,7 @@ from nonparam_breaks._weigh.stretch import Weighing
 TABLE = Path(_weigh.__file__).with_name("null_quantiles.json")
 # By rows, the runs of a scenario with covariates. One without is cheaper, and has twice as many.
 RUNS = {12: 1200, 23: 1200, 24: 1200, 60: 1600, 150: 1600, 500: 1200, 2000: 800, 20_000: 400}
+PANEL_ROWS, PANEL_RESPONSES, PANEL_RUNS = [12, 30, 200, 1200], [2, 8, 32], 420
 LEVELS = np.array([0.5, 0.3, 0.2, 0.1, 0.05, 0.02, 0.01])
 MOMENTS = ("mean", "variance", "both")
 FLOOR = -10.0  # The statistic of a series in which the moment cannot be tested.
@@ -160,6 +164,80 @@ def scan_tables(share):
     return tables
 
 
+def faint_or_clear_wander(rng, n, count):
+    """Return `count` slow autoregressions whose standard deviations are 0.2 to 1.5."""
+    return np.exp(rng.uniform(-1.6, 0.4)) * np.array(
+        [persistent(rng, n, 0.98) for _ in range(count)]
+    )
+
+
+def persistent(rng, n, rho):
+    """Return an autoregression with a variance of 1."""
+    return lfilter([np.sqrt(1 - rho**2)], [1, -rho], rng.standard_normal(n + 200))[200:]
+
+
+def loaded(rng, series, like):
+    """Return a series that every response follows, each by its own amount."""
+    return np.outer(rng.uniform(0.5, 1.5, len(like)), series)
+
+
+# Each turns white noise, a row for each response, into the noise of a panel.
+PANEL_SHORT_MEMORY = [
+    lambda rng, e: e,
+    lambda rng, e: e + loaded(rng, rng.standard_normal(e.shape[1]), e),
+    lambda rng, e: np.array([persistent(rng, e.shape[1], rng.uniform(0, 0.5)) for _ in e]),
+]
+PANEL_WANDER = [
+    lambda rng, e: e + loaded(rng, faint_or_clear_wander(rng, e.shape[1], 1), e),
+    lambda rng, e: e + faint_or_clear_wander(rng, e.shape[1], len(e)),
+    lambda rng, e: e * np.exp(persistent(rng, e.shape[1], 0.9) / 2),
+]
+PANEL_SCENARIOS = {
+    "short memory": ("auto", PANEL_SHORT_MEMORY),
+    "wander": ("auto", PANEL_WANDER),
+    "independent": ("none", PANEL_SHORT_MEMORY[:2]),
+}
+
+
+def panel_statistics(rng, Y, dependence, covariates):
+    """Return the statistic of a panel for each moment."""
+    n = Y.shape[1]
+    x = rng.standard_normal((n, covariates))
+    table = np.column_stack([np.arange(n), np.full((n, 2), np.nan), x])
+    scores = scores_of(table, Y, [], dependence, lambda: None)
+    settings = Settings("scan", "both", 0.05, SHORTEST, dependence)
+    both = PanelStretches(scores, plain_series(x, Y[0]), settings).test_series(0, n)
+    found = []
+    for moment in MOMENTS:
+        own = [each for each in both if moment in (each.moment, "both")]
+        found.append(Weighing(own, n, SHORTEST).statistic if own else FLOOR)
+    return found
+
+
+def panel_quantiles(scenario, n, count, share):
+    """Return the quantiles by moment, for panels of `count` responses. Half have a covariate."""
+    rng = np.random.default_rng([n, count, zlib.crc32(scenario.encode())])
+    (dependence, noises), found = PANEL_SCENARIOS[scenario], []
+    for run in range(int(share * PANEL_RUNS)):
+        Y = noises[run // 2 % len(noises)](rng, rng.standard_normal((count, n)))
+        found.append(panel_statistics(rng, Y, dependence, covariates=run % 2))
+    return np.quantile(found, 1 - LEVELS, axis=0).T
+
+
+def panel_tables(share):
+    """Return the largest quantiles of the scenarios, by rows and by responses."""
+    cells = list(product(PANEL_SCENARIOS, PANEL_ROWS, PANEL_RESPONSES))
+    results = Parallel(n_jobs=-1)(delayed(panel_quantiles)(*cell, share) for cell in cells)
+    tables = {}
+    for (scenario, n, count), result in zip(cells, results, strict=True):
+        for moment, quantiles in zip(MOMENTS, result, strict=True):
+            lowest = np.full((len(PANEL_ROWS), len(PANEL_RESPONSES), len(LEVELS)), FLOOR + 1)
+            table = tables.setdefault(f"panel, {moment}, {PANEL_SCENARIOS[scenario][0]}", lowest)
+            row = table[PANEL_ROWS.index(n), PANEL_RESPONSES.index(count)]
+            np.maximum(row, quantiles, out=row)
+    return tables
+
+
 def as_stored(quantiles):
     """Rounded, with any ties broken, since the p-value is interpolated between them."""
     steps = 0.01 * np.arange(len(LEVELS))
@@ -169,7 +247,12 @@ def as_stored(quantiles):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--share", type=float, default=1.0, help="of the runs, for a quick trial")
-    tables = scan_tables(parser.parse_args().share)
-    content = {"rows": list(RUNS), "levels": LEVELS.tolist()}
-    content |= {name: as_stored(table) for name, table in tables.items()}
-    TABLE.write_text(json.dumps(content).replace('], "', '],\n"') + "\n")
+    parser.add_argument("--only", choices=["scan", "panel"], help="keep the rest of the table")
+    asked = parser.parse_args()
+    content = json.loads(TABLE.read_text()) if asked.only else {}
+    content |= {"rows": list(RUNS), "levels": LEVELS.tolist()}
+    content |= {"panel rows": PANEL_ROWS, "panel responses": PANEL_RESPONSES}
+    for part, simulate in {"scan": scan_tables, "panel": panel_tables}.items():
+        if asked.only in (None, part):
+            content |= {name: as_stored(table) for name, table in simulate(asked.share).items()}
+    TABLE.write_text(json.dumps(content, sort_keys=True).replace('], "', '],\n"') + "\n")

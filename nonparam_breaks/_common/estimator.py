@@ -66,6 +66,8 @@ class CommonBreakDetector(Segmenter):
         A row a break: ``position``; ``time``, its index label; ``pvalue``; ``ci_low`` and
         ``ci_high``, a 95% interval for the position; and ``responses``, how many probably took
         part.
+    candidates_ : DataFrame
+        Up to three changes that were not reported, the likeliest first, as in `breaks_`.
     changes_ : DataFrame
         A row for each break and response: ``position``; ``response``, its name; the
         ``probability`` that it took part; the ``moment`` that changed, or None if it probably did
@@ -81,7 +83,7 @@ class CommonBreakDetector(Segmenter):
     -----
     ReliabilityWarning
         If the rows, or a response's values, are too few; if earlier and later rows overlap too
-        little in x; or if the rows seem out of order.
+        little in x; if a response is also a covariate; or if the rows seem out of order.
 
     Examples
     --------
@@ -94,7 +96,7 @@ class CommonBreakDetector(Segmenter):
     0       200          3
     """
 
-    _derived = ("change_points_", "labels_", "breaks_", "changes_", "pvalue_")
+    _derived = ("change_points_", "labels_", "breaks_", "candidates_", "changes_", "pvalue_")
 
     def __init__(
         self,
@@ -172,7 +174,8 @@ class CommonBreakDetector(Segmenter):
         self.pvalue_ = findings.pvalue
         self.change_points_ = findings.breaks["position"].copy()
         self.labels_ = positional_labels(self.change_points_, len(findings.sample.y))
-        self.breaks_, self.changes_ = findings.breaks_table(), findings.changes_table()
+        self.breaks_, self.changes_ = findings.dated(findings.breaks), findings.changes_table()
+        self.candidates_ = findings.dated(findings.candidates)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

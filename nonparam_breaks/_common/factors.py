@@ -1,4 +1,4 @@
-"""Take out what several series share, so that it is weighed once."""
+"""Principal components of several series, so that what they share is tested only once."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nonparam_breaks._common.spectra import MAX_BLOCKS, spectra
+from nonparam_breaks._stats.robust import running_median
 from nonparam_breaks._types import Array, Dependence
 
 # These are judgements.
@@ -15,76 +16,128 @@ _EIGENVALUE_MARGIN = 1.1
 _FILLING_PASSES = 6  # Of fitting a factor and the series' means in turn, where there are blanks.
 # Where most of a factor's weight is missing, the rest must not be blown up to stand for it.
 _MIN_PRESENT_WEIGHT = 0.2
+_SLOW_REACH = 10  # Rows on each side of the running median that is a factor's slow part.
+
+
+class Factor(NamedTuple):
+    """One principal component.
+
+    Attributes
+    ----------
+    weights : ndarray of shape (n_series,)
+        With which the series are summed to give the factor.
+    loadings : ndarray of shape (n_series,)
+        The slope of each series on the factor.
+    """
+
+    weights: Array
+    loadings: Array
 
 
 class Factors(NamedTuple):
-    """Some series are their `loadings` times the `shared` ones, plus their `own` parts.
+    """The `shared` factors of some series, and the `own` parts that they leave, a row each.
 
     Each own part counts for this `share` of an independent series.
     """
 
-    shared: list[Array]
-    loadings: list[Array]
+    shared: list[Factor]
     own: Array
     share: float
 
 
 def factors(values: Array, most: int, dependence: Dependence) -> Factors:
-    """Principal components, one at a time, of series that may have blanks.
+    """Return up to `most` principal components of series that may have blanks, one at a time.
 
-    Each is first whitened under its own noise, so that independent wander makes no component. A
-    component counts if it passes the upper edge of the law of Marchenko and Pastur (1967).
+    Each series is first whitened under its own noise, so that independent wander makes no
+    component. A component counts if its eigenvalue passes (1 + sqrt(series / values))², the upper
+    edge of the law of Marchenko and Pastur (1967).
     """
     count, n = values.shape
-    shared: list[Array] = []
-    loadings: list[Array] = []
+    shared: list[Factor] = []
     excess = 1.0
     blocks = min(n, MAX_BLOCKS)
     edges = np.arange(blocks + 1) * n // blocks
     noise = spectra(blocks, round(n / blocks), dependence)
-    weights = np.arange(1, blocks) ** -0.5  # Steps lie in the slow cosines.
-    freedom = weights.sum() ** 2 / (weights @ weights)
-    while (left := count - len(shared)) > 1:
+    emphasis = np.arange(1, blocks) ** -0.5  # Steps lie in the slow cosines.
+    share_present = np.logical_or.reduceat(np.isfinite(values), edges[:-1], axis=1).mean()
+    effective_values = share_present * emphasis.sum() ** 2 / (emphasis @ emphasis)
+    while (remaining := count - len(shared)) > 1:
         coefficients, scales = noise.whitened(_filled_means(values, edges))
-        scales *= np.sqrt(weights)
+        scales *= np.sqrt(emphasis)
         white = coefficients * scales
         white /= np.linalg.norm(white, axis=1, keepdims=True) + 1e-100
-        vectors, sizes, _ = np.linalg.svd(white, full_matrices=False)
-        edge = (1 + np.sqrt(left / freedom)) ** 2
-        excess = sizes[0] ** 2 * left / count / edge / _EIGENVALUE_MARGIN
+        vectors, singular_values, _ = np.linalg.svd(white, full_matrices=False)
+        edge = (1 + np.sqrt(remaining / effective_values)) ** 2
+        excess = singular_values[0] ** 2 * remaining / count / edge / _EIGENVALUE_MARGIN
         if excess <= 1 or len(shared) == most:
             break
-        mixture = vectors[:, 0] * np.exp(np.log(scales).mean(axis=1))
-        factor = scales * (mixture @ coefficients)
-        norms = np.square(factor).sum(axis=1) + 1e-100
-        slopes = (factor * coefficients * scales).sum(axis=1) / norms
-        series, values = _shared_part(values, mixture, slopes)
-        shared.append(series)
-        loadings.append(slopes)
+        weights = vectors[:, 0] * np.exp(np.log(scales).mean(axis=1))
+        whitened_factor = scales * (weights @ coefficients)
+        norms = np.square(whitened_factor).sum(axis=1) + 1e-100
+        shared.append(
+            Factor(weights, (whitened_factor * coefficients * scales).sum(axis=1) / norms)
+        )
+        values = _regressed_out(values, shared[-1])[1]
         excess = 1.0
-    return Factors(shared, loadings, values, (count - len(shared)) / count / max(excess, 1))
+    return Factors(shared, values, (count - len(shared)) / count / max(excess, 1))
+
+
+def factor_series(values: Array, shared: list[Factor]) -> list[Array]:
+    """Return each factor at each row, from series on the scale of those that gave it."""
+    found = []
+    for factor in shared:
+        series, values = _regressed_out(values, factor)
+        found.append(_with_even_noise(series, values, factor))
+    return found
 
 
 def _filled_means(values: Array, edges: Array) -> Array:
-    """By series and block. An empty block is filled from its neighbours."""
+    """Return the mean of each series in each block, with a forecast for a block that is empty.
+
+    The forecast fades from the nearest blocks to the series' mean, as fast as its lag-1
+    autocorrelation says. A level fill would look like a step.
+    """
     known = np.isfinite(values)
     sums = np.add.reduceat(np.where(known, values, 0), edges[:-1], axis=1)
     counts = np.add.reduceat(1.0 * known, edges[:-1], axis=1)
-    means = sums / np.maximum(counts, 1)
+    means, blocks = sums / np.maximum(counts, 1), np.arange(len(edges) - 1)
     for k in np.flatnonzero((counts == 0).any(axis=1)):
         filled = np.flatnonzero(counts[k])
-        means[k] = np.interp(np.arange(means.shape[1]), filled, means[k, filled])
+        mean = means[k, filled].mean()
+        deviations = means[k, filled] - mean
+        rho = max(deviations[1:] @ deviations[:-1], 0) / (deviations @ deviations + 1e-100)
+        distances = np.abs(blocks[:, None] - filled).min(axis=1)
+        means[k] = mean + rho**distances * np.interp(blocks, filled, deviations)
     return means
 
 
-def _shared_part(values: Array, mixture: Array, slopes: Array) -> tuple[Array, Array]:
-    """That mixture of the series, and what it leaves. A blank is filled from the other series."""
-    known = np.isfinite(values)
-    offsets = np.nanmean(values, axis=1)
-    whole = mixture @ slopes
-    present = np.maximum((mixture * slopes) @ known, _MIN_PRESENT_WEIGHT * whole) + 1e-100
+def _regressed_out(values: Array, factor: Factor) -> tuple[Array, Array]:
+    """Return a factor at each row, and what it leaves. The other series stand in for a blank."""
+    known, offsets = np.isfinite(values), np.nanmean(values, axis=1)
+    scaling = _scaling_for_blanks(known, factor)
     for _ in range(1 if known.all() else _FILLING_PASSES):
-        series = mixture @ np.where(known, values - offsets[:, None], 0) * whole / present
-        left = values - np.outer(slopes, series)
-        offsets = np.nanmean(left, axis=1)
-    return series, left
+        series = factor.weights @ np.where(known, values - offsets[:, None], 0) * scaling
+        residuals = values - np.outer(factor.loadings, series)
+        offsets = np.nanmean(residuals, axis=1)
+    return series, residuals
+
+
+def _scaling_for_blanks(known: Array, factor: Factor) -> Array:
+    """Return the factor's whole weight over that of the series which are present at each row."""
+    shares = factor.weights * factor.loadings
+    return shares.sum() / (np.maximum(shares @ known, _MIN_PRESENT_WEIGHT * shares.sum()) + 1e-100)
+
+
+def _with_even_noise(series: Array, residuals: Array, factor: Factor) -> Array:
+    """Return a factor whose quick part is shrunk where blanks have made it noisier.
+
+    Otherwise a response that starts late would look like a change in the factor's spread.
+    """
+    if (known := np.isfinite(residuals)).all():
+        return series
+    changes = np.nan_to_num(np.diff(residuals, axis=1))
+    own = factor.weights**2 * np.square(changes).sum(axis=1) / known.sum(axis=1)
+    added = own @ known * _scaling_for_blanks(known, factor) ** 2 - own.sum()
+    usual = max(np.square(np.diff(series)).mean() - added.mean(), own.sum()) + 1e-100
+    slow = running_median(series, _SLOW_REACH)
+    return slow + (series - slow) / np.sqrt(1 + np.maximum(added, 0) / usual)

@@ -21,8 +21,9 @@ _MAX_HEAT_COLUMNS = 500  # About as many as a figure has pixels across.
 class PanelFindings:
     """The `sample` has X and the labels of the rows, but only a stand-in for y.
 
-    `breaks` and `changes` map column names to arrays. `heat` has, by response and block of rows,
-    the mean residual in robust standard deviations. It was `tested` unless it was too short.
+    `breaks`, `candidates` and `changes` map column names to arrays. `heat` has, by response and
+    block of rows, the mean residual in robust standard deviations.
+    It was `tested` unless it was too short.
     """
 
     sample: Sample
@@ -32,6 +33,7 @@ class PanelFindings:
     tested: bool
     pvalue: float
     breaks: dict[str, Array]
+    candidates: dict[str, Array]
     changes: dict[str, Array]
     heat: Array
     cautions: list[str]
@@ -46,9 +48,10 @@ class PanelFindings:
             self.changes | {k: pd.Series(v, dtype=object) for k, v in words.items()}
         )
 
-    def breaks_table(self) -> pd.DataFrame:
-        time = self.sample.index.take(self.breaks["position"]).to_flat_index()
-        return pd.DataFrame({"position": self.breaks["position"], "time": time, **self.breaks})
+    def dated(self, breaks: dict[str, Array]) -> pd.DataFrame:
+        """Return the `breaks` or the `candidates` as a frame, with the index label of each."""
+        time = self.sample.index.take(breaks["position"]).to_flat_index()
+        return pd.DataFrame({"position": breaks["position"], "time": time, **breaks})
 
 
 def heat_map(residuals: Array, rows: Array, n: int, sources: Array, signs: Array) -> Array:

@@ -2,163 +2,199 @@
 
 from __future__ import annotations
 
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 from tqdm.auto import tqdm
 
+from nonparam_breaks._common.copies import Copies, find_copies
 from nonparam_breaks._common.findings import PanelFindings, heat_map
 from nonparam_breaks._common.members import TOOK_PART, Members, members
 from nonparam_breaks._common.pool import FEWEST_VALUES
-from nonparam_breaks._common.scores import PanelScores, scores_of
+from nonparam_breaks._common.scores import bytes_needed, scores_of
 from nonparam_breaks._common.stretches import PanelStretches
 from nonparam_breaks._describe.cautions import poor_overlap, too_short
+from nonparam_breaks._describe.columns import Columns
 from nonparam_breaks._describe.forecasts import table_of
 from nonparam_breaks._describe.wording import listed
 from nonparam_breaks._fit import run_fit
+from nonparam_breaks._input.memory import fits_in_memory
 from nonparam_breaks._input.responses import Responses, read_responses
-from nonparam_breaks._input.sample import read_sample
+from nonparam_breaks._input.sample import Sample, read_sample
 from nonparam_breaks._input.time_index import in_days
 from nonparam_breaks._request import min_length_of
-from nonparam_breaks._segment.records import Break, Settings
-from nonparam_breaks._segment.search import Search
+from nonparam_breaks._segment.records import Advance, Break, Location, Settings
+from nonparam_breaks._segment.search import Search, best_candidates
 from nonparam_breaks._segment.selection import most_significant, spaced
+from nonparam_breaks._segment.stretches import trimmed
 from nonparam_breaks._types import Array
+from nonparam_breaks._weigh.series import Series, plain_series
 
-# Standardised responses that differ by no more than this, but for sign, are copies. A judgement: it
-# is a little above the rounding of single precision.
-_COPY_TOLERANCE = 1e-6
 _MAX_NAMED = 5  # Responses in a warning, to keep it short.
 
 
+class _Answer(NamedTuple):
+    """The breaks and the candidates, as tables by column, with who took part in each."""
+
+    log_pvalue: float
+    breaks: Columns
+    members: list[Members]
+    candidates: Columns
+    candidate_members: list[Members]
+    cautions: list[str]
+
+
 def fit_panel(table: Any, Y: Any, parameters: dict[str, Any]) -> PanelFindings:
-    """The `parameters` are those of a detector with the same settings."""
+    """Return the common breaks of Y. The `parameters` are those of a detector with its settings."""
     covariates, nan_policy, time = (parameters[k] for k in ("covariates", "nan_policy", "time"))
     responses = read_responses(Y, None if table is None else table.shape[0], nan_policy)
     # A stand-in for y, with Y's labels, lets X be read just as the detector reads it.
     sample = read_sample(table, responses.stand_in(), covariates, nan_policy, time)
-    rows = sample.complete_rows()
-    days = in_days(sample.times)
+    rows, days = sample.complete_rows(), in_days(sample.times)
+    _require_memory(len(rows), len(responses.names), len(sample.columns))
     values = responses.values[:, rows]
     length = min_length_of(parameters, None if days is None else days[rows])
     settings = Settings(
         "scan", parameters["moment"], float(parameters["alpha"]), length, parameters["dependence"]
     )
-    distinct, sources, factors = _distinct(values)
-    cautions = sample.doubts + _about_idle(responses, values, sources)
+    copies, quiet = find_copies(values), not parameters["verbose"]
+    with tqdm(desc="Fitting responses", total=len(copies.distinct), disable=quiet) as bar:
+        distinct, coded = values[copies.distinct], list(sample.categories)
+        scores = scores_of(table_of(sample), distinct, coded, settings.dependence, bar.update)
 
-    quiet = not parameters["verbose"]
-    with tqdm(desc="Fitting responses", total=len(distinct), disable=quiet) as bar:
-        rows_table, coded = table_of(sample), list(sample.categories)
-        scores = scores_of(rows_table, values[distinct], coded, settings.dependence, bar.update)
-    if len(rows) < settings.rows_needed:
-        pvalue, breaks, parts = 1.0, _columns([], rows), list[Members]()
-        cautions.append(too_short(len(rows), settings))
-    elif len(distinct) == 1:
-        pvalue, breaks, parts, cautions = _as_the_detector(
-            table, responses, distinct[0], parameters, cautions
-        )
+    if not (tested := len(rows) >= settings.rows_needed):
+        warning = too_short(len(rows), settings)
+        answer = _Answer(0.0, _columns([], rows), [], _columns([], rows), [], [warning])
+    elif len(copies.distinct) == 1:
+        answer = _as_the_detector(table, responses.column(copies.distinct[0]), parameters)
     else:
         with tqdm(desc="Finding breaks", total=len(rows), disable=quiet) as bar:
-            pvalue, found, parts = _search(scores, settings, parameters["max_breaks"], bar.update)
-        breaks = _columns(found, rows)
-        cautions += poor_overlap(sample.standardised()[0], sample.x_names)
-    changes = _changes(breaks["position"], parts, sources, factors)
-    taking_part = changes["probability"].reshape(-1, len(sources)) > TOOK_PART
-    breaks["responses"] = taking_part.sum(axis=1)
-    heat = heat_map(scores.residuals, rows, len(sample.y), sources, np.sign(factors))
-    tested = len(rows) >= settings.rows_needed
+            stretches = PanelStretches(scores, covariates_of(sample), settings)
+            answer = _search(stretches, rows, parameters["max_breaks"], bar.update)
+        answer.cautions.extend(poor_overlap(sample.standardised()[0], sample.x_names))
+        answer.cautions.extend(_about_responses_in_x(sample, responses))
+    cautions = sample.doubts + _about_idle(responses, values, copies.sources) + answer.cautions
+    signs = np.sign(copies.multiples)
     return PanelFindings(
-        sample,
-        responses.names,
-        settings.moment,
-        settings.alpha,
-        tested,
-        pvalue,
-        breaks,
-        changes,
-        heat,
-        cautions,
-        float(np.log(max(pvalue, 1e-300))),
+        sample=sample,
+        names=responses.names,
+        moment=settings.moment,
+        alpha=settings.alpha,
+        tested=tested,
+        pvalue=math.exp(answer.log_pvalue),
+        log_pvalue=answer.log_pvalue,
+        breaks=_with_counts(answer.breaks, answer.members, copies),
+        candidates=_with_counts(answer.candidates, answer.candidate_members, copies),
+        changes=_changes(answer.breaks["position"], answer.members, copies),
+        heat=heat_map(scores.residuals, rows, len(sample.y), copies.sources, signs),
+        cautions=list(dict.fromkeys(cautions)),
     )
 
 
-def _distinct(values: Array) -> tuple[list[int], Array, Array]:
-    """The responses that vary and copy no earlier one.
-
-    And for every response: which of those it is a multiple of, or -1; and that multiple.
-    """
-    distinct: list[int] = []
-    sources, factors = np.full(len(values), -1), np.zeros(len(values))
-    # Copies have the same product with a chirp, which spares comparing every pair in full.
-    probe = np.cos(np.arange(values.shape[1]) ** 2.0)
-    seen: list[tuple[float, Array, float]] = []
-    for k in np.argsort(-np.isfinite(values).sum(axis=1), kind="stable").tolist():
-        own = values[k][np.isfinite(values[k])]
-        if len(own) < FEWEST_VALUES or not (scale := np.ptp(own)):
-            continue
-        scaled = np.nan_to_num((values[k] - np.median(own)) / scale)
-        key = scaled @ probe
-        for j, (other_key, other, other_scale) in enumerate(seen):
-            sign = 1 if key * other_key >= 0 else -1
-            same_key = abs(key - sign * other_key) <= _COPY_TOLERANCE * len(own) ** 0.5
-            if same_key and _is_copy(scaled, sign * other):
-                sources[k], factors[k] = j, sign * scale / other_scale
-                break
-        else:
-            sources[k], factors[k] = len(distinct), 1.0
-            distinct.append(k)
-            seen.append((key, scaled, scale))
-    return distinct, sources, factors
+def covariates_of(sample: Sample) -> Series:
+    """Return a series with the columns of X that vary, beside which the factors are tested."""
+    x, y = sample.standardised()
+    varying = np.flatnonzero(np.ptp(x, axis=0))
+    categories = [k for k, column in enumerate(varying) if column in sample.categories]
+    return plain_series(x[:, varying], y, categories)
 
 
-def _is_copy(values: Array, other: Array) -> bool:
-    usual = np.median(np.abs(other[other != 0]))
-    return bool(np.abs(values - other).max() <= _COPY_TOLERANCE * usual)
+def _require_memory(rows: int, responses: int, covariates: int) -> None:
+    """Raise a ValueError if a panel of this size would run out of memory."""
+    if not fits_in_memory(needed := bytes_needed(rows, responses, covariates)):
+        raise ValueError(
+            f"A panel of {rows:,} rows, {responses:,} responses and {covariates:,} covariates needs "
+            f"about {needed / 1e9:.1f} GB of memory, which is more than is available. Average the "
+            "rows over longer periods, or pass fewer responses or covariates."
+        )
 
 
 def _about_idle(responses: Responses, values: Array, sources: Array) -> list[str]:
-    """A constant response has no break, but one with too few values has not been looked at."""
+    """Return a warning about any responses that have too few values to have been tested."""
     few = np.flatnonzero((np.isfinite(values).sum(axis=1) < FEWEST_VALUES) & (sources < 0))
     if not len(few) or values.shape[1] < FEWEST_VALUES:
         return []
-    names = [repr(responses.names[k]) for k in few[:_MAX_NAMED]]
-    names += [f"{len(few) - _MAX_NAMED} more"] * (len(few) > _MAX_NAMED)
     return [
         f"These responses have fewer than {FEWEST_VALUES} usable values, and were not tested: "
-        f"{listed(names)}. Drop them, or pass more rows."
+        f"{_named(responses, few)}. Drop them, or pass more rows."
     ]
 
 
-def _search(
-    scores: PanelScores, settings: Settings, most: int | None, advance: Any
-) -> tuple[float, list[Break], list[Members]]:
-    stretches = PanelStretches(scores, settings)
+def _about_responses_in_x(sample: Sample, responses: Responses) -> list[str]:
+    """Return a warning about any responses that are also covariates, perhaps in other units."""
+    if not sample.columns:
+        return []
+    rows, count = sample.complete_rows(), len(sample.columns)
+    sources = find_copies(np.vstack([sample.x.T, responses.values])[:, rows]).sources
+    repeated = np.flatnonzero(np.isin(sources[count:], sources[:count]) & (sources[count:] >= 0))
+    if not len(repeated):
+        return []
+    return [
+        f"These responses are also covariates, so no break can show in them: "
+        f"{_named(responses, repeated)}. Leave them out of X; with no covariates, call fit(None, Y)."
+    ]
+
+
+def _named(responses: Responses, which: Array) -> str:
+    """Return the names of the first few of these responses, as a phrase."""
+    names = [repr(responses.names[k]) for k in which[:_MAX_NAMED]]
+    if len(which) > _MAX_NAMED:
+        names.append(f"{len(which) - _MAX_NAMED} more")
+    return listed(names)
+
+
+def _search(stretches: PanelStretches, rows: Array, most: int | None, advance: Advance) -> _Answer:
+    """Return the answer for several responses, whose scores are at these of the caller's `rows`."""
     found, tests, _ = Search(stretches).run(advance)
-    kept = spaced(found, stretches.n, settings.min_length)
-    pvalue = tests[0].evidence.pvalue if kept or not found else 1.0
+    kept = spaced(found, stretches.n, stretches.settings.min_length)
+    log_pvalue = tests[0].evidence.log_pvalue if kept or not found else 0.0
     kept = most_significant(kept, most)
+    edges = [0, *(location.position for location, _ in kept), stretches.n]
+    ramps = [0, *(location.duration // 2 for location, _ in kept), 0]
+    candidates = best_candidates(stretches, trimmed(edges, ramps))
     # A break that is not reported would still hide who took part in its neighbours.
-    edges = np.array([0, *(location.position for location, _ in found), stretches.n])
-    parts = []
-    for location, _ in kept:
-        span = edges[edges < location.position][-1], edges[edges > location.position][0]
-        parts.append(members(stretches, location, span))
-    return pvalue, kept, parts
+    all_edges = np.array([0, *(location.position for location, _ in found), stretches.n])
+
+    def who(location: Location, with_jumps: bool) -> Members:
+        start = all_edges[all_edges < location.position][-1]
+        stop = all_edges[all_edges > location.position][0]
+        return members(stretches, location, (start, stop), with_jumps)
+
+    return _Answer(
+        log_pvalue=log_pvalue,
+        breaks=_columns(kept, rows),
+        members=[who(location, with_jumps=True) for location, _ in kept],
+        candidates=_columns(candidates, rows),
+        candidate_members=[who(location, with_jumps=False) for location, _ in candidates],
+        cautions=[],
+    )
 
 
-def _as_the_detector(
-    table: Any, responses: Responses, k: int, parameters: dict[str, Any], cautions: list[str]
-) -> tuple[float, dict[str, Array], list[Members], list[str]]:
-    """One response shares its breaks with no other, so they are the detector's."""
-    found = run_fit(table, responses.column(k), {**parameters, "verbose": False})
-    breaks = {name: found.breaks[name] for name in ("position", "pvalue", "ci_low", "ci_high")}
-    each = zip(*(found.breaks[name] for name in ("moment", "jump", "jump_se")), strict=True)
-    parts = [Members(np.ones(1), *(np.array([value]) for value in own)) for own in each]
-    return found.pvalue, breaks, parts, [*dict.fromkeys(cautions + found.cautions)]
+def _as_the_detector(table: Any, y: Any, parameters: dict[str, Any]) -> _Answer:
+    """Return the answer for one response, whose breaks are those that the detector finds."""
+    found = run_fit(table, y, {**parameters, "verbose": False})
+
+    def dates(breaks: Columns) -> Columns:
+        return {name: breaks[name] for name in ("position", "pvalue", "ci_low", "ci_high")}
+
+    def who(breaks: Columns) -> list[Members]:
+        each = zip(breaks["moment"], breaks["jump"], breaks["jump_se"], strict=True)
+        return [Members(np.ones(1), *(np.array([value]) for value in own)) for own in each]
+
+    breaks, candidates = found.breaks, found.answers.candidates
+    return _Answer(
+        found.log_pvalue,
+        dates(breaks),
+        who(breaks),
+        dates(candidates),
+        who(candidates),
+        found.cautions,
+    )
 
 
-def _columns(breaks: list[Break], rows: Array) -> dict[str, Array]:
+def _columns(breaks: list[Break], rows: Array) -> Columns:
+    """Return the table of some breaks that were found among these of the caller's `rows`."""
     at, low, high = np.array([location[:3] for location, _ in breaks], int).reshape(-1, 3).T
     return {
         "position": rows[at],
@@ -168,19 +204,24 @@ def _columns(breaks: list[Break], rows: Array) -> dict[str, Array]:
     }
 
 
-def _changes(
-    positions: Array, parts: list[Members], sources: Array, factors: Array
-) -> dict[str, Array]:
-    """A row for each break and response. `response` is its position among them."""
+def _with_counts(breaks: Columns, who: list[Members], copies: Copies) -> Columns:
+    """Return a table of breaks with the number of responses that probably took part in each."""
+    counts = [(np.append(each.probability, 0)[copies.sources] > TOOK_PART).sum() for each in who]
+    return {**breaks, "responses": np.array(counts, np.int64)}
 
-    def column(name: str, idle: Any) -> Array:
-        each = [np.append(getattr(own, name), idle)[sources] for own in parts]
-        return np.concatenate([np.full(0, idle), *each])
 
-    multiples = np.tile(factors, len(parts))
+def _changes(positions: Array, who: list[Members], copies: Copies) -> Columns:
+    """Return a row for each break and response. `response` is its position among them."""
+    count = len(copies.sources)
+
+    def column(name: str, if_untested: Any) -> Array:
+        each = [np.append(getattr(own, name), if_untested)[copies.sources] for own in who]
+        return np.concatenate([np.full(0, if_untested), *each])
+
+    multiples = np.tile(copies.multiples, len(who))
     return {
-        "position": positions.repeat(len(sources)),
-        "response": np.tile(np.arange(len(sources)), len(parts)),
+        "position": positions.repeat(count),
+        "response": np.tile(np.arange(count), len(who)),
         "probability": column("probability", 0.0),
         "moment": column("moment", "mean").astype("U8"),
         "jump": column("jump", np.nan) * multiples,

@@ -10,7 +10,7 @@ from scipy.special import expit
 from nonparam_breaks._common.pool import Pool, Steps, pools
 from nonparam_breaks._common.spectra import MIN_LOG_WEIGHT
 from nonparam_breaks._common.stretches import PanelStretches, moment_of
-from nonparam_breaks._measure.jumps import jump
+from nonparam_breaks._measure.jumps import FittedCurves, jump
 from nonparam_breaks._regression.occam import log_factor
 from nonparam_breaks._segment.records import Location
 from nonparam_breaks._segment.stretches import Span
@@ -18,6 +18,7 @@ from nonparam_breaks._smoothing.fit import cap_gross_outliers
 from nonparam_breaks._stats.logs import log_sum
 from nonparam_breaks._types import Array, Dependence
 from nonparam_breaks._weigh.odds import any_of
+from nonparam_breaks._weigh.series import Series
 
 # The prior for the share of the responses that take part: each of these is as likely. A judgement:
 # with larger shares, a response would count with no evidence of its own.
@@ -36,18 +37,21 @@ class Members(NamedTuple):
     jump_se: Array
 
 
-def members(stretches: PanelStretches, location: Location, span: Span) -> Members:
-    """For one break between its neighbours."""
+def members(stretches: PanelStretches, location: Location, span: Span, with_jumps: bool) -> Members:
+    """Return who took part in one break, from the rows between its neighbours."""
     start, stop = span
     dependence = stretches.settings.dependence
     row = location.position - start
     count = len(stretches.scores.level)
     odds = {"mean": [np.full(count, _RULED_OUT)], "variance": [np.full(count, _RULED_OUT)]}
     for aspect in stretches.aspects(start, stop):
+        if stretches.settings.moment not in (moment_of(aspect.name), "both"):
+            continue
         alone = _steps(pools(aspect.table[aspect.responses].astype(float), dependence), row)
         chi = np.square(alone.sizes / alone.errors)
-        if aspect.loadings:
-            own = _without_factor_leakage(_steps(aspect.own_pools, row), aspect.loadings)
+        if aspect.factors:
+            loadings = [factor.loadings for factor in aspect.factors]
+            own = _without_factor_leakage(_steps(aspect.own_pools, row), loadings)
             # Of a response's own part, no more counts than the response itself moved that way.
             moved = np.minimum(np.abs(own.sizes), alone.sizes * np.sign(own.sizes))
             chi = np.fmax(chi, np.square(np.maximum(moved, 0) / own.errors))
@@ -58,8 +62,11 @@ def members(stretches: PanelStretches, location: Location, span: Span) -> Member
     mean, variance = (log_sum(np.array(odds[moment]), axis=0) for moment in ("mean", "variance"))
     moments = np.where(mean >= variance, "mean", "variance")
     moments = np.where(np.minimum(mean, variance) > _CLEAR_LOG_ODDS, "both", moments)
-    residuals = stretches.scores.residuals[:, start:stop]
-    jumps = np.array([_jump(each, row, location.duration, dependence) for each in residuals])
+    jumps = np.full((count, 2), np.nan)
+    if with_jumps:
+        covariates = stretches.covariates.at(start, stop)
+        for k, residuals in enumerate(stretches.scores.residuals[:, start:stop]):
+            jumps[k] = _jump(covariates._replace(y=residuals), row, location.duration, dependence)
     return Members(_probabilities(any_of(np.array([mean, variance]), 1)), moments, *jumps.T)
 
 
@@ -101,11 +108,14 @@ def _probabilities(logs: Array) -> Array:
     return heard * np.minimum(weights @ expit(odds) / (weights @ -np.expm1(-some) + 1e-300), 1)
 
 
-def _jump(residual: Array, row: int, width: int, dependence: Dependence) -> tuple[float, float]:
-    sides = [side[np.isfinite(side)] for side in np.split(residual, [row])]
-    if min(map(len, sides)) < 2:
+def _jump(residuals: Series, row: int, width: int, dependence: Dependence) -> tuple[float, float]:
+    """Return one response's jump at a row and its standard error, with the curve fitted anew."""
+    present = np.flatnonzero(np.isfinite(residuals.y))
+    split = int(present.searchsorted(row))
+    if min(split, len(present) - split) < 2:
         return np.nan, np.nan
-    values = np.concatenate([*map(cap_gross_outliers, sides)])
-    unit = np.abs(values).max() or 1.0
-    size, error = jump(values / unit, len(sides[0]), width, dependence)
+    values = np.concatenate([*map(cap_gross_outliers, np.split(residuals.y[present], [split]))])
+    unit, flat = np.abs(values).max() or 1.0, np.zeros(residuals.basis.size)
+    curves = FittedCurves(residuals.take(present), flat, flat)
+    size, error = jump(values / unit, split, width, dependence, curves)
     return unit * size, unit * error

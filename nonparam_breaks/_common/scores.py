@@ -29,6 +29,7 @@ _NEARLY_WHITE = 0.8  # Below this, a running median would lag, so sizes come fro
 _SIZE_REACH = 10  # Rows on each side of the running median from which sizes are taken.
 _MAX_SIZE = 10.0  # In robust standard deviations, so that one wild row is no change of spread.
 _MAX_LINES = 12  # Covariates along which a curve may tilt. Each costs a copy of the panel.
+_WORKING_COPIES = 12  # Of the panel in double precision, at the peak of a search. It was measured.
 _BURST_REACH = 25  # Rows on each side of the running median about which a burst is shrunk.
 _STEP_REACH = 2  # The same for a median that removes a step, which is one large difference.
 # Over the root of their number, about two standard errors of a mean of normal squares: 2√2.
@@ -39,13 +40,15 @@ class PanelScores(NamedTuple):
     """By response and row, and NaN where a response says nothing.
 
     In `level`, `spread` and each of the `shapes`, one aspect of a break is a step. The `residuals`
-    are y less its curve, in units of y.
+    are y less its curve, in units of y. Times its entry in `to_level_scale`, each response's
+    residuals change from row to row by as much as its `level` does.
     """
 
     level: Array
     spread: Array
     shapes: Array
     residuals: Array
+    to_level_scale: Array
 
 
 def scores_of(
@@ -64,6 +67,7 @@ def scores_of(
     lines = [standard(cap_gross_outliers(table[:, X + j])) for j in numbers]
     level, spread, left_over = np.full((3, *responses.shape), np.nan)
     shapes = np.full((1 + len(lines), *responses.shape), np.nan, np.float32)
+    to_level_scale = np.ones(len(responses))
     for k, y in enumerate(responses):
         table[:, Y] = y
         present = np.flatnonzero(np.isfinite(y))
@@ -80,6 +84,8 @@ def scores_of(
             level[k, at] = without_outliers(left.values, WILD_RUN)
         else:
             level[k, at] = left.level
+        level_change, own_change = (np.abs(np.diff(v[k, at])).sum() for v in (level, left_over))
+        to_level_scale[k] = level_change / own_change
         if left.independent_variance_share > LEAST_INDEPENDENT_SHARE:
             spread[k, at] = _sizes(left)
         for j, shape in enumerate([left.centre, *(line[at] for line in lines)]):
@@ -88,7 +94,13 @@ def scores_of(
                 shapes[j, k, at] = given_x.residual(terms * left.shocks)
     for each in (level, spread, *shapes):
         _calm_shared_bursts(each)
-    return PanelScores(level, spread, shapes, left_over)
+    return PanelScores(level, spread, shapes, left_over, to_level_scale)
+
+
+def bytes_needed(rows: int, responses: int, covariates: int) -> int:
+    """Return about the most memory that a panel's scores and its search take at once."""
+    shapes = 1 + min(covariates, _MAX_LINES)
+    return rows * responses * (8 * _WORKING_COPIES + 4 * shapes)
 
 
 def _sizes(left: Residuals) -> Array:

@@ -3,32 +3,31 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from collections import defaultdict
+from typing import NamedTuple
 
 import numpy as np
 
-from nonparam_breaks._common.factors import factors
+from nonparam_breaks._common.factors import Factor, factor_series, factors
 from nonparam_breaks._common.pool import FEWEST_VALUES, Pool, pools
 from nonparam_breaks._common.scores import PanelScores
 from nonparam_breaks._segment.evidence import Evidence
 from nonparam_breaks._segment.records import Location, Settings
-from nonparam_breaks._segment.stretches import SHORTEST, Span
+from nonparam_breaks._segment.stretches import SHORTEST, Span, has_persistent_covariate
+from nonparam_breaks._stats.robust import standard
 from nonparam_breaks._types import Array, Moment
 from nonparam_breaks._weigh.aspects import Aspect, View
-from nonparam_breaks._weigh.calibration import Question, log_pvalue
+from nonparam_breaks._weigh.calibration import Question, panel_log_pvalue
 from nonparam_breaks._weigh.model import StretchModel
 from nonparam_breaks._weigh.odds import Change
-from nonparam_breaks._weigh.series import plain_series
+from nonparam_breaks._weigh.series import Series, plain_series
 from nonparam_breaks._weigh.stretch import Weighing
 
 _ODDS = {"level": 1.0, "spread": 0.3, "shape": 0.9}  # About those of the detector's aspects.
-# The odds grow with the number of series, as far as simulated false alarms stay below alpha.
-_SERIES_PER_ODDS = 6
-_MAX_ODDS_FACTOR = 4
 
 # The rest are judgements.
-_MAX_FACTORS = {"level": 4, "spread": 2, "shape": 2}  # Each is weighed as a series, which is slow.
-_FACTORS_SHARE = 0.5  # Of an aspect's odds, which goes to its factors if it has any.
+_MAX_FACTORS = {"level": 4, "spread": 2, "shape": 2}  # Each is tested as a series, which is slow.
+_FACTORS_SHARE = 0.5  # Of the odds, which goes to the factors if there are any.
 _MIN_ROWS_BEYOND_LEVEL = 24  # Fewer cannot show a change of spread or of shape.
 _CLEAR_BLOCKS = 4  # An interval of no more blocks is narrowed to the row,
 _MIN_NARROWING_ROWS = 64  # among at least so many rows on each side.
@@ -40,32 +39,35 @@ _END_DAMPING_DIVISOR = (
 class PanelAspect(NamedTuple):
     """One aspect of a stretch. Of the rows of its `table`, these `responses` have a say.
 
-    Their `loadings` are on each factor, and `own_pools` have what the factors leave.
+    They share some `factors`, and `own_pools` have what those leave.
     """
 
     name: str
     odds: float
     table: Array
     responses: Array
-    loadings: list[Array]
+    factors: list[Factor]
     own_pools: list[tuple[Array, Pool]]
 
 
 class PanelStretches:
-    """Of `n` rows, in which a segment has at least `gap`. Each is computed once."""
+    """Of `n` rows, in which a segment has at least `gap`. Each is computed once.
 
-    may_mimic_steps = True
+    `covariates` is a series with the shared X, whose y is not used.
+    """
 
-    def __init__(self, scores: PanelScores, settings: Settings) -> None:
-        self.scores, self.settings = scores, settings
-        self.n = scores.level.shape[1]
+    def __init__(self, scores: PanelScores, covariates: Series, settings: Settings) -> None:
+        self.scores, self.covariates, self.settings = scores, covariates, settings
+        self.count, self.n = scores.level.shape
         self.gap = min(settings.min_length, SHORTEST)
+        self.may_mimic_steps = has_persistent_covariate(covariates)
         self._weighed: dict[Span, Weighing | None] = {}
         self._aspects: dict[Span, list[PanelAspect]] = {}
 
     def aspects(self, start: int, stop: int) -> list[PanelAspect]:
+        """Return the factors and the pools of the level, the spread and the shape of some rows."""
         if (start, stop) not in self._aspects:
-            self._aspects[start, stop] = [aspect for aspect, _ in self._factored(start, stop)]
+            self._aspects[start, stop] = self._factored(start, stop)
         return self._aspects[start, stop]
 
     def weighed(self, start: int, stop: int) -> Weighing | None:
@@ -73,19 +75,29 @@ class PanelStretches:
         if stop - start < self.settings.fewest_rows:
             return None
         if (start, stop) not in self._weighed:
-            factored = self._factored(start, stop)
-            self._aspects[start, stop] = [aspect for aspect, _ in factored]
-            each = [
-                Aspect(moment_of(aspect.name), self._views(aspect, shared))
-                for aspect, shared in factored
-            ]
+            each = self.test_series(start, stop)
             self._weighed[start, stop] = Weighing(each, stop - start, self.gap) if each else None
         return self._weighed[start, stop]
 
+    def test_series(self, start: int, stop: int) -> list[Aspect]:
+        """Return the views of the factors and the pools, by the kind of change that they show."""
+        views: dict[str, list[View]] = defaultdict(list)
+        for aspect in self.aspects(start, stop):
+            for name, view in self._factor_views(aspect, start, stop):
+                share = _FACTORS_SHARE / len(aspect.factors)
+                views[name].append(view._replace(odds=share * view.odds))
+            odds = aspect.odds * (1 - _FACTORS_SHARE if aspect.factors else 1)
+            for own, pool in aspect.own_pools:
+                views[aspect.name].append(View(odds * len(own) / len(aspect.responses), pool))
+        watched = self.settings.moment
+        found = [Aspect(moment_of(name), own) for name, own in views.items()]
+        return [aspect for aspect in found if watched in (aspect.moment, "both")]
+
     def evidence(self, question: Question, statistic: float, rows: int, share: float) -> Evidence:
-        """A factor gathers the wander of many series, so the threshold allows for faint wander."""
-        question = "break amid wander" if self.settings.dependence == "auto" else question
-        log_p = log_pvalue(question, statistic, rows, True, "both")
+        """For a test of so many rows that has a share of alpha."""
+        log_p = panel_log_pvalue(
+            statistic, rows, self.count, self.settings.moment, self.settings.dependence
+        )
         return Evidence(statistic, min(log_p - math.log(share), 0.0))
 
     def located(self, change: Change, span: Span, sides: tuple[Span, Span]) -> Location:
@@ -107,11 +119,9 @@ class PanelStretches:
         high = min(max(change.high, row + half), self.n - 1)
         return Location(row, low, high, moment, 2 * half + 1)
 
-    def _factored(self, start: int, stop: int) -> list[tuple[PanelAspect, list[Array]]]:
-        """Each aspect, and the series of its factors, which are too long to keep."""
+    def _factored(self, start: int, stop: int) -> list[PanelAspect]:
         scores, moment, dependence = self.scores, self.settings.moment, self.settings.dependence
-        tables = {"level": scores.level[:, start:stop]} if moment != "variance" else {}
-        odds = dict(_ODDS)
+        tables, odds = {"level": scores.level[:, start:stop]}, dict(_ODDS)
         if stop - start >= _MIN_ROWS_BEYOND_LEVEL:
             if moment != "mean":
                 tables["spread"] = scores.spread[:, start:stop]
@@ -125,40 +135,45 @@ class PanelStretches:
             if len(usable):
                 parts = factors(table[usable].astype(float), _MAX_FACTORS[name], dependence)
                 own_pools = pools(parts.own, dependence, parts.share)
-                aspect = PanelAspect(name, odds[name], table, usable, parts.loadings, own_pools)
-                found.append((aspect, parts.shared))
+                found.append(PanelAspect(name, odds[name], table, usable, parts.shared, own_pools))
         return found
 
-    def _views(self, aspect: PanelAspect, shared: list[Array]) -> list[View]:
-        """Each factor as the detector sees a lone series, and the responses' own parts in pools."""
-        count = len(aspect.responses)
-        odds = aspect.odds * _odds_factor(aspect.name, count)
-        views = []
-        for series in shared:
-            lone = plain_series(np.zeros((len(series), 0)), series / (series.std() + 1e-100))
-            share = odds * _FACTORS_SHARE / len(shared)
-            for each in StretchModel(lone).aspects("mean", self.settings.dependence, self.gap):
-                views += [view._replace(odds=share * view.odds) for view in each.views]
-        for own, pool in aspect.own_pools:
-            model: Any = pool
-            share = odds * (1 - _FACTORS_SHARE * bool(shared)) * len(own) / count
-            views.append(View(share, model))
-        return views
+    def _factor_views(self, aspect: PanelAspect, start: int, stop: int) -> list[tuple[str, View]]:
+        """Return the detector's views of each factor, with the kind of change that each shows.
 
-
-def _odds_factor(aspect: str, count: int) -> float:
-    """What multiplies the odds of a break among `count` series.
-
-    The threshold allows for wander too faint to see in one series, which many series do show. But
-    they may share bursts of volatility, however many they are.
-    """
-    if aspect == "spread":
-        return 1.0
-    return float(np.clip(count / _SERIES_PER_ODDS, 1, _MAX_ODDS_FACTOR))
+        A factor of the level is a sum of the responses in their own units, and gets the detector's
+        whole test beside X. A factor of the spreads or of the shapes is tested for its level.
+        """
+        used, dependence, found = aspect.responses, self.settings.dependence, []
+        if not aspect.factors:
+            return []
+        if aspect.name == "level":
+            values = (
+                self.scores.residuals[used, start:stop] * self.scores.to_level_scale[used, None]
+            )
+            rows = self.covariates.at(start, stop)
+            for series in factor_series(values, aspect.factors):
+                model = StretchModel(rows._replace(y=standard(series)))
+                for each in model.aspects("both", dependence, self.gap):
+                    found += [(_name_of(each), view) for view in each.views]
+            return found
+        for series in factor_series(aspect.table[used].astype(float), aspect.factors):
+            model = StretchModel(plain_series(np.zeros((len(series), 0)), standard(series)))
+            for each in model.aspects("mean", dependence, self.gap):
+                found += [(aspect.name, v._replace(odds=aspect.odds * v.odds)) for v in each.views]
+        return found
 
 
 def moment_of(aspect: str) -> Moment:
+    """Return the moment whose change the level, the spread or the shape shows."""
     return "variance" if aspect == "spread" else "mean"
+
+
+def _name_of(aspect: Aspect) -> str:
+    """Return which of the panel's aspects takes the views of one of the detector's."""
+    if aspect.moment == "variance":
+        return "spread"
+    return "shape" if aspect.shape else "level"
 
 
 def _largest_steps(values: Array) -> float:

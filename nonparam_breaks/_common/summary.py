@@ -8,7 +8,7 @@ import pandas as pd
 from nonparam_breaks._common.findings import PanelFindings
 from nonparam_breaks._common.members import TOOK_PART
 from nonparam_breaks._describe.sentences import places, when
-from nonparam_breaks._describe.wording import listed, number, printed_labels, pvalue
+from nonparam_breaks._describe.wording import listed, number, p_equals, printed_labels, pvalue
 from nonparam_breaks._results.report import Section, Summary
 
 # Judgements, which keep the report short.
@@ -41,6 +41,10 @@ def summary_of(findings: PanelFindings) -> Summary:
             said.append(_ONLY_CLEAR)
         said += ["See changes_ for every break and response."]
         sections.append(Section("Breaks", table, said))
+    if findings.tested:
+        sections.append(
+            Section("Not reported", None, [*_nearest_miss(findings), _untested(findings)])
+        )
     return Summary(_verdict(findings), facts, sections, findings.cautions)
 
 
@@ -54,7 +58,31 @@ def _verdict(findings: PanelFindings) -> str:
         return f"{what.capitalize() if every else f'Some of {what}'} changed {when(dates)}."
     if findings.pvalue <= findings.alpha:
         return f"There is a break in {what}, but these settings do not report it."
-    return f"There is no clear break in {what}. Slow drift is not tested."
+    return f"There is no clear break in {what}."
+
+
+def _nearest_miss(findings: PanelFindings) -> list[str]:
+    """Return a sentence on the likeliest candidate, if any has a p-value below 1."""
+    candidates = findings.candidates
+    if not len(candidates["position"]) or candidates["pvalue"][0] == 1:
+        return []
+    (date,) = places(findings.sample.index, candidates["position"][:1])
+    count, total = candidates["responses"][0], len(findings.names)
+    who = f", in {count:,} of the {total:,} responses" if count else ""
+    return [
+        f"The likeliest {'further ' if len(findings.breaks['position']) else ''}change is at "
+        f"{date} ({p_equals(candidates['pvalue'][0])}){who}. See candidates_."
+    ]
+
+
+def _untested(findings: PanelFindings) -> str:
+    """Return a sentence on the kinds of change that were not sought."""
+    kinds = ["slow drift"]
+    if findings.moment != "both":
+        kinds.append("changes of spread" if findings.moment == "mean" else "changes of the mean")
+    if len(findings.names) > 1:
+        kinds.append("changes in the correlations between the responses")
+    return f"This does not test for {listed(kinds, 'or for')}."
 
 
 def _breaks(findings: PanelFindings) -> pd.DataFrame:

@@ -31,7 +31,8 @@ def load_detector_fit(state: State) -> Any:
 
 def load_panel_fit(state: State) -> Any:
     """Return the findings of a `CommonBreakDetector`, which was first stored in format 4."""
-    added = {"log_pvalue": _logarithm(state["pvalue"])}
+    candidates = _empty_table(position=int, pvalue=float, ci_low=int, ci_high=int, responses=int)
+    added = {"log_pvalue": _logarithm(state["pvalue"]), "candidates": candidates}
     return schema.PANEL_FIT.load({**added, **state, "sample": _completed_sample(state["sample"])})
 
 

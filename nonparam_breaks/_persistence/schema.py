@@ -97,13 +97,15 @@ DETECTOR_FIT = Record(
 
 # The detector of common breaks.
 
+_COMMON_BREAKS = _keyed("position pvalue ci_low ci_high responses")
 PANEL_FIT = Record(
     "_common.findings:PanelFindings",
     {
         **_plain("moment alpha tested pvalue log_pvalue heat cautions"),
         "sample": _SAMPLE,
         "names": Labels(),
-        "breaks": _keyed("position pvalue ci_low ci_high responses"),
+        "breaks": _COMMON_BREAKS,
+        "candidates": _COMMON_BREAKS,
         "changes": _keyed("position response probability moment jump jump_se"),
     },
 )

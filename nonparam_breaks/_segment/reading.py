@@ -19,6 +19,7 @@ from nonparam_breaks._regression.terms import drifting_lines, with_bends
 from nonparam_breaks._segment.records import Break
 from nonparam_breaks._segment.rows import among_all
 from nonparam_breaks._segment.scan import Scan
+from nonparam_breaks._segment.search import best_candidates
 from nonparam_breaks._segment.stretches import Span, Stretches, length, share_of_alpha
 from nonparam_breaks._smoothing.fit import cap_gross_outliers
 from nonparam_breaks._smoothing.ranks import some_rows
@@ -26,11 +27,9 @@ from nonparam_breaks._stats.blocks import block_means
 from nonparam_breaks._stats.robust import NO_VARIATION
 from nonparam_breaks._types import Moment
 from nonparam_breaks._weigh.calibration import Question
-from nonparam_breaks._weigh.odds import Change
 from nonparam_breaks._weigh.series import plain_series
 
 # Judgements.
-CANDIDATES = 3
 # A break of d standard deviations has an interval of about 20 / d² rows. So many times that, from
 # each side, measure it to about 2%. Within these bounds, no more are used to name its parts.
 _ATTRIBUTED_INTERVALS, _ATTRIBUTED_ROWS = 200, (2500, 50_000)
@@ -155,19 +154,8 @@ def stability_pvalue(scan: Scan) -> float:
 
 def candidates(scan: Scan, breaks: list[Break]) -> list[Break]:
     """The likeliest changes within the segments, the likeliest first."""
-    stretches, found = scan.searched, []
-    for start, stop in scan.spans(breaks):
-        if weighed := stretches.weighed(start, stop):
-            rows, share = stop - start, share_of_alpha(stop - start, stretches.n)
-            for change in _distinct(weighed.odds.peaks(CANDIDATES), stretches.gap):
-                evidence = stretches.evidence("break", change.evidence, rows, share)
-                found.append((evidence, change.shifted(start), (start, stop)))
-    found.sort(key=lambda each: (each[0].log_pvalue, -each[0].statistic))
-    best = []
-    for evidence, change, (start, stop) in found[:CANDIDATES]:
-        place = stretches.located(change, (start, stop), ((start, change.row), (change.row, stop)))
-        best.append(Break(among_all(place, scan.prepared.rows), evidence))
-    return best
+    found = best_candidates(scan.searched, scan.spans(breaks))
+    return [Break(among_all(place, scan.prepared.rows), evidence) for place, evidence in found]
 
 
 def gradual_changes(scan: Scan, breaks: list[Break]) -> list[Gradual]:
@@ -201,10 +189,6 @@ def gradual_changes(scan: Scan, breaks: list[Break]) -> list[Gradual]:
 def _with_wander(scan: Scan) -> Stretches:
     """Whatever the search took for noise, wander must be among the alternatives here."""
     return scan.searched.asking(scan.settings._replace(dependence="auto"))
-
-
-def _distinct(changes: list[Change], gap: int) -> list[Change]:
-    return [c for k, c in enumerate(changes) if all(abs(c.row - d.row) >= gap for d in changes[:k])]
 
 
 def _beside(scan: Scan, breaks: list[Break], number: int) -> _Beside:

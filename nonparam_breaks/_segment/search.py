@@ -16,6 +16,7 @@ from nonparam_breaks._weigh.stretch import Weighing
 
 # A judgement: a cut that is weighed again has the share of alpha of a third of the rows, at least.
 _PAID_PARTS = 3
+_CANDIDATES = 3  # That are reported beside the breaks.
 
 
 class Weigher(Protocol):
@@ -126,7 +127,7 @@ class Search:
                     change = weighed.one.shifted(start)
                     if not again.log_pvalue < evidence.log_pvalue <= math.log(alpha):
                         evidence = again  # The less sure of the two.
-                elif in_set or again.pvalue == 1:
+                elif again.pvalue == 1 or (in_set and (doubted or evidence.pvalue > alpha)):
                     continue
             kept.append(_Cut(change, evidence, (start, stop)))
             start = _parts(start, [change], stop)[1][0]
@@ -150,6 +151,28 @@ class Search:
         """For a test with a share of alpha, which is no surer than the one that led to it."""
         found = self._stretches.evidence("break", statistic, rows, share_of_alpha(rows, self._n))
         return found._replace(log_pvalue=max(found.log_pvalue, parent_log_pvalue))
+
+
+def best_candidates(stretches: Weigher, segments: list[Span]) -> list[Break]:
+    """Return the likeliest few changes within these segments, the likeliest first."""
+    found = []
+    for start, stop in segments:
+        if weighed := stretches.weighed(start, stop):
+            rows, share = stop - start, share_of_alpha(stop - start, stretches.n)
+            for change in _distinct(weighed.odds.peaks(_CANDIDATES), stretches.gap):
+                evidence = stretches.evidence("break", change.evidence, rows, share)
+                found.append((evidence, change.shifted(start), (start, stop)))
+    found.sort(key=lambda each: (each[0].log_pvalue, -each[0].statistic))
+    best = []
+    for evidence, change, (start, stop) in found[:_CANDIDATES]:
+        sides = (start, change.row), (change.row, stop)
+        best.append(Break(stretches.located(change, (start, stop), sides), evidence))
+    return best
+
+
+def _distinct(changes: list[Change], gap: int) -> list[Change]:
+    """Return the changes that lie at least `gap` rows from every likelier one."""
+    return [c for k, c in enumerate(changes) if all(abs(c.row - d.row) >= gap for d in changes[:k])]
 
 
 def _parts(start: int, changes: list[Change], stop: int) -> list[tuple[int, int]]:

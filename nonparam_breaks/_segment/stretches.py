@@ -48,6 +48,12 @@ def share_of_alpha(rows: int, n: int) -> float:
     return _FURTHER_SHARE * rows / n if rows < n else 1
 
 
+def has_persistent_covariate(series: Series) -> bool:
+    """Return whether any covariate is clearly correlated with its own last value."""
+    columns = series.basis.at(slice(_PERSISTENCE_ROWS)).places()
+    return any(memory(column, 0) > _PERSISTENT for column in columns)
+
+
 class Stretches:
     """Of a series of `n` rows, in which a segment has at least `gap`."""
 
@@ -61,8 +67,7 @@ class Stretches:
     @property
     def may_mimic_steps(self) -> bool:
         """With a persistent x, the misfit of one curve to several regimes can pass for steps."""
-        columns = self.series.basis.at(slice(_PERSISTENCE_ROWS)).places()
-        return any(memory(column, 0) > _PERSISTENT for column in columns)
+        return has_persistent_covariate(self.series)
 
     def asking(self, settings: Settings) -> Stretches:
         """The same series and models, under other settings."""

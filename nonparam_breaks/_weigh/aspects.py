@@ -6,10 +6,11 @@ change under any noise, but they forget size, so level and spread are also seen 
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from nonparam_breaks._regression.changes import Changes
 from nonparam_breaks._regression.curves import RobustCurves
 from nonparam_breaks._regression.mixed import NEGLIGIBLE_DRIFT, MixedModel, mixed_model
 from nonparam_breaks._regression.terms import drifting_lines, with_bends
@@ -43,7 +44,6 @@ from nonparam_breaks._weigh.shapes import (
     less_moving_mean,
     likeliest_shapes,
 )
-from nonparam_breaks._weigh.slope_model import SlopeModel
 from nonparam_breaks._weigh.splits import everywhere
 from nonparam_breaks._weigh.step_model import Prior, StepModel
 
@@ -83,6 +83,20 @@ _RESCALING_ROWS = 21  # Over which a curve is rescaled.
 _WILD_BLOCKS = 2  # The longest run of outliers among the log sizes.
 
 
+class ChangeModel(Protocol):
+    """Anything that gives the Bayes factor for one of its `changes` at each of its `edges`.
+
+    The edges are rows, and about `block` rows lie between each two.
+    """
+
+    edges: Array
+    block: int
+    changes: Changes
+
+    def one_change(self) -> Array:
+        """Return the log Bayes factors, with the shape (n_widths, n_edges)."""
+
+
 class View(NamedTuple):
     """The `model` of a series in which one kind of change shows, and the prior odds of one.
 
@@ -90,7 +104,7 @@ class View(NamedTuple):
     """
 
     odds: float
-    model: StepModel | SlopeModel
+    model: ChangeModel
     with_end_slopes: StepModel | None = None
 
 

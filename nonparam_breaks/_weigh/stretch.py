@@ -76,7 +76,8 @@ class Weighing:
 
 def _movement(aspect: Aspect) -> Movement:
     prior = _WANDER_ODDS[aspect.moment] * (aspect.shape.prior if aspect.shape else 1)
-    series = aspect.views[0].with_end_slopes or aspect.views[0].model
+    series = aspect.views[0].with_end_slopes
+    assert series is not None
     return Movement(aspect.moment, aspect.shape, log_wander_factor(series.null) + np.log(prior))
 
 
