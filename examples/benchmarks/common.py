@@ -34,6 +34,14 @@ CHANGES = {
     "all spreads by 30%": lambda rng, e: e * 1.3**LATE,
     "three by 1.5 sd, shared wander": lambda rng, e: e + 1.5 * LATE * FEW + wander(rng, 1),
 }
+EPISODE = LATE & (np.arange(ROWS) < AT + 40)[:, None]
+SLUMP = np.interp(np.arange(ROWS), AT + np.array([-4, 4, 36, 44]), [0, 1, 1, 0])[:, None]
+# Each lasts 40 rows, and hits responses that already move together.
+SHOCKS = {
+    "a fall of 8 sd in shared wander": lambda rng, e: e + wander(rng, 1) - 8 * EPISODE,
+    "a gradual slump of 5 sd": lambda rng, e: e + rng.normal(size=(ROWS, 1)) - 5 * SLUMP,
+    "spreads triple": lambda rng, e: (0.3 * e + rng.normal(size=(ROWS, 1))) * 3.0**EPISODE,
+}
 
 
 def in_noise_units(Y):
@@ -87,3 +95,8 @@ if __name__ == "__main__":
         for name, make in CHANGES.items()
     }
     print_table(pd.DataFrame(scores).rename_axis("F1 within 10 rows"))
+    scores = {
+        name: rates(detectors, name, make, lambda found: f1_score([AT, AT + 40], found, margin=10))
+        for name, make in SHOCKS.items()
+    }
+    print_table(pd.DataFrame(scores).rename_axis("F1, shocks to every response"))

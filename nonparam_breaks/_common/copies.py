@@ -1,4 +1,4 @@
-"""Find the responses that are constant, too short, or multiples of others, which add no evidence."""
+"""Find the responses that add no evidence: constant or short ones, and multiples of others."""
 
 from __future__ import annotations
 

@@ -40,13 +40,13 @@ class PanelFindings:
     log_pvalue: float
 
     def changes_table(self) -> pd.DataFrame:
+        """Return the public table with a row for each break and response."""
         names = pd.Series(self.names, dtype=object).to_numpy()[self.changes["response"]]
         moments = self.changes["moment"].astype(object)
         moments[self.changes["probability"] <= TOOK_PART] = None
         words = {"response": names, "moment": moments}
-        return pd.DataFrame(
-            self.changes | {k: pd.Series(v, dtype=object) for k, v in words.items()}
-        )
+        columns = self.changes | {k: pd.Series(v, dtype=object) for k, v in words.items()}
+        return pd.DataFrame(columns).drop(columns="sd_ratio")  # It serves the summary alone.
 
     def dated(self, breaks: dict[str, Array]) -> pd.DataFrame:
         """Return the `breaks` or the `candidates` as a frame, with the index label of each."""

@@ -104,9 +104,9 @@ def _require_memory(rows: int, responses: int, covariates: int) -> None:
     """Raise a ValueError if a panel of this size would run out of memory."""
     if not fits_in_memory(needed := bytes_needed(rows, responses, covariates)):
         raise ValueError(
-            f"A panel of {rows:,} rows, {responses:,} responses and {covariates:,} covariates needs "
-            f"about {needed / 1e9:.1f} GB of memory, which is more than is available. Average the "
-            "rows over longer periods, or pass fewer responses or covariates."
+            f"A panel of {rows:,} rows, {responses:,} responses and {covariates:,} covariates "
+            f"needs about {needed / 1e9:.1f} GB of memory, which is more than is available. "
+            "Average the rows over longer periods, or pass fewer responses or covariates."
         )
 
 
@@ -131,8 +131,9 @@ def _about_responses_in_x(sample: Sample, responses: Responses) -> list[str]:
     if not len(repeated):
         return []
     return [
-        f"These responses are also covariates, so no break can show in them: "
-        f"{_named(responses, repeated)}. Leave them out of X; with no covariates, call fit(None, Y)."
+        "These responses are also covariates, so no break can show in them: "
+        f"{_named(responses, repeated)}. Leave them out of X. With no covariates, call "
+        "fit(None, Y)."
     ]
 
 
@@ -179,7 +180,8 @@ def _as_the_detector(table: Any, y: Any, parameters: dict[str, Any]) -> _Answer:
         return {name: breaks[name] for name in ("position", "pvalue", "ci_low", "ci_high")}
 
     def who(breaks: Columns) -> list[Members]:
-        each = zip(breaks["moment"], breaks["jump"], breaks["jump_se"], strict=True)
+        unknown = np.full(len(breaks["jump"]), np.nan)
+        each = zip(breaks["moment"], breaks["jump"], breaks["jump_se"], unknown, strict=True)
         return [Members(np.ones(1), *(np.array([value]) for value in own)) for own in each]
 
     breaks, candidates = found.breaks, found.answers.candidates
@@ -226,4 +228,5 @@ def _changes(positions: Array, who: list[Members], copies: Copies) -> Columns:
         "moment": column("moment", "mean").astype("U8"),
         "jump": column("jump", np.nan) * multiples,
         "jump_se": column("jump_se", np.nan) * np.abs(multiples),
+        "sd_ratio": column("sd_ratio", np.nan),
     }

@@ -29,12 +29,16 @@ TOOK_PART = 0.5  # The probability above which a response is said to have taken 
 
 
 class Members(NamedTuple):
-    """By response. One with no rows on a side has a `probability` of 0, and no jump."""
+    """What each response did at one break. With no rows on a side, its `probability` is 0.
+
+    `sd_ratio` is the standard deviation of its noise after the break, over that before.
+    """
 
     probability: Array
     moment: Array
     jump: Array
     jump_se: Array
+    sd_ratio: Array
 
 
 def members(stretches: PanelStretches, location: Location, span: Span, with_jumps: bool) -> Members:
@@ -43,6 +47,11 @@ def members(stretches: PanelStretches, location: Location, span: Span, with_jump
     dependence = stretches.settings.dependence
     row = location.position - start
     count = len(stretches.scores.level)
+    sizes = np.full((count, 3), np.nan)
+    if with_jumps:
+        covariates = stretches.covariates.at(start, stop)
+        for k, residuals in enumerate(stretches.scores.residuals[:, start:stop]):
+            sizes[k] = _sizes(covariates._replace(y=residuals), row, location.duration, dependence)
     odds = {"mean": [np.full(count, _RULED_OUT)], "variance": [np.full(count, _RULED_OUT)]}
     for aspect in stretches.aspects(start, stop):
         if stretches.settings.moment not in (moment_of(aspect.name), "both"):
@@ -55,6 +64,10 @@ def members(stretches: PanelStretches, location: Location, span: Span, with_jump
             # Of a response's own part, no more counts than the response itself moved that way.
             moved = np.minimum(np.abs(own.sizes), alone.sizes * np.sign(own.sizes))
             chi = np.fmax(chi, np.square(np.maximum(moved, 0) / own.errors))
+        if aspect.name == "level" and location.duration > 1:
+            # The pools measure a step at one row, which is only a part of a ramp.
+            jumps, errors, _ = sizes[aspect.responses].T
+            chi = np.fmax(chi, np.square(jumps / (errors + 1e-100)))
         log_odds = log_factor(np.nan_to_num(chi), 1) + np.log(aspect.odds)
         logs = np.full(count, _RULED_OUT)
         logs[aspect.responses] = np.where(np.isnan(alone.sizes), _RULED_OUT, log_odds)
@@ -62,12 +75,7 @@ def members(stretches: PanelStretches, location: Location, span: Span, with_jump
     mean, variance = (log_sum(np.array(odds[moment]), axis=0) for moment in ("mean", "variance"))
     moments = np.where(mean >= variance, "mean", "variance")
     moments = np.where(np.minimum(mean, variance) > _CLEAR_LOG_ODDS, "both", moments)
-    jumps = np.full((count, 2), np.nan)
-    if with_jumps:
-        covariates = stretches.covariates.at(start, stop)
-        for k, residuals in enumerate(stretches.scores.residuals[:, start:stop]):
-            jumps[k] = _jump(covariates._replace(y=residuals), row, location.duration, dependence)
-    return Members(_probabilities(any_of(np.array([mean, variance]), 1)), moments, *jumps.T)
+    return Members(_probabilities(any_of(np.array([mean, variance]), 1)), moments, *sizes.T)
 
 
 def _steps(groups: list[tuple[Array, Pool]], row: int) -> Steps:
@@ -108,14 +116,21 @@ def _probabilities(logs: Array) -> Array:
     return heard * np.minimum(weights @ expit(odds) / (weights @ -np.expm1(-some) + 1e-300), 1)
 
 
-def _jump(residuals: Series, row: int, width: int, dependence: Dependence) -> tuple[float, float]:
-    """Return one response's jump at a row and its standard error, with the curve fitted anew."""
+def _sizes(
+    residuals: Series, row: int, width: int, dependence: Dependence
+) -> tuple[float, float, float]:
+    """Return one response's jump at a row, its standard error, and the ratio of its spreads.
+
+    The curve is fitted anew beside the jump. The spreads are those of the changes from row to row.
+    """
     present = np.flatnonzero(np.isfinite(residuals.y))
     split = int(present.searchsorted(row))
     if min(split, len(present) - split) < 2:
-        return np.nan, np.nan
-    values = np.concatenate([*map(cap_gross_outliers, np.split(residuals.y[present], [split]))])
+        return np.nan, np.nan, np.nan
+    sides = [cap_gross_outliers(side) for side in np.split(residuals.y[present], [split])]
+    values = np.concatenate(sides)
     unit, flat = np.abs(values).max() or 1.0, np.zeros(residuals.basis.size)
     curves = FittedCurves(residuals.take(present), flat, flat)
     size, error = jump(values / unit, split, width, dependence, curves)
-    return unit * size, unit * error
+    before, after = (np.sqrt(np.mean(np.square(np.diff(side / unit)))) for side in sides)
+    return unit * size, unit * error, after / before if before else np.nan

@@ -12,7 +12,7 @@ from nonparam_breaks._describe.wording import listed, number, p_equals, printed_
 from nonparam_breaks._results.report import Section, Summary
 
 # Judgements, which keep the report short.
-_MAX_SENTENCES = 5  # One for each of the breaks with the most responses.
+_MAX_SENTENCES = 8  # One for each of the breaks with the most responses.
 _MAX_NAMED = 3  # Responses in a sentence.
 _CLEAR_Z = 2.0  # Standard errors from which a jump has a direction: about the 5% level.
 _ONLY_CLEAR = (
@@ -54,8 +54,10 @@ def _verdict(findings: PanelFindings) -> str:
     if not findings.tested:
         return f"There are too few rows to tell whether {what} changed."
     if dates := places(findings.sample.index, findings.breaks["position"]):
-        every = (findings.breaks["responses"] == count).all()
-        return f"{what.capitalize() if every else f'Some of {what}'} changed {when(dates)}."
+        fewest = findings.breaks["responses"].min()
+        if fewest == count:
+            return f"{what.capitalize()} changed {when(dates)}."
+        return f"{'Most' if 2 * fewest > count else 'Some'} of {what} changed {when(dates)}."
     if findings.pvalue <= findings.alpha:
         return f"There is a break in {what}, but these settings do not report it."
     return f"There is no clear break in {what}."
@@ -68,11 +70,20 @@ def _nearest_miss(findings: PanelFindings) -> list[str]:
         return []
     (date,) = places(findings.sample.index, candidates["position"][:1])
     count, total = candidates["responses"][0], len(findings.names)
-    who = f", in {count:,} of the {total:,} responses" if count else ""
-    return [
-        f"The likeliest {'further ' if len(findings.breaks['position']) else ''}change is at "
-        f"{date} ({p_equals(candidates['pvalue'][0])}){who}. See candidates_."
-    ]
+    who = f", in {_share(count, total)} responses" if count and total > 1 else ""
+    further = "further " if len(findings.breaks["position"]) else ""
+    said = f"The likeliest {further}change is at {date} ({p_equals(candidates['pvalue'][0])}){who}."
+    if candidates["pvalue"][0] <= findings.alpha:
+        said += (
+            " It is significant alone, but it did not hold beside the other breaks, or it does "
+            "not meet min_segment_length or max_breaks."
+        )
+    return [f"{said} See candidates_."]
+
+
+def _share(count: int, total: int) -> str:
+    """Return a phrase such as "3 of the 20" or "all 20"."""
+    return f"all {total:,}" if count == total else f"{count:,} of the {total:,}"
 
 
 def _untested(findings: PanelFindings) -> str:
@@ -107,7 +118,7 @@ def _breaks(findings: PanelFindings) -> pd.DataFrame:
 
 
 def _who(findings: PanelFindings, k: int) -> str:
-    """The clearest few responses of the k-th break."""
+    """Return a sentence on the few responses that changed most clearly at the k-th break."""
     count, total = findings.breaks["responses"][k], len(findings.names)
     own = {name: column[k * total : (k + 1) * total] for name, column in findings.changes.items()}
     if not count:
@@ -117,19 +128,28 @@ def _who(findings: PanelFindings, k: int) -> str:
     clauses = []
     for j in order:
         name = findings.names[j]
-        did = _did(own["moment"][j], own["jump"][j], clarity[j] > _CLEAR_Z)
+        jump = own["jump"][j] if clarity[j] > _CLEAR_Z else None
+        did = _did(own["moment"][j], jump, own["sd_ratio"][j], bool(findings.sample.columns))
         clauses.append(f"{name if isinstance(name, str) else f'response {name}'} {did}")
     who = f"All {total:,}" if count == total else f"{count:,} of {total:,}"
     lead = f"{who} took part. Most clearly, " if count > _MAX_NAMED else ""
     return f"{lead}{listed(clauses)}."
 
 
-def _did(moment: str, jump: float, is_clear: bool) -> str:
-    """What one response did at a break."""
+def _did(moment: str, jump: float | None, sd_ratio: float, has_covariates: bool) -> str:
+    """Return what one response did at a break. Its `jump` is None unless that is clear."""
+    if sd_ratio > 1:
+        spread = f"became {sd_ratio:.1f} times as noisy"
+    elif sd_ratio >= 0:
+        spread = f"became {1 - sd_ratio:.0%} less noisy"
+    else:
+        spread = "changed in spread"
     if moment == "variance":
-        return "changed in spread"
-    if is_clear:
-        too = " (with a change of spread)" * (moment == "both")
-        return f"{'rose' if jump > 0 else 'fell'} by {number(abs(jump))}{too}"
-    what = "its mean curve and spread" if moment == "both" else "its mean curve"
-    return f"changed {what} with no clear rise or fall"
+        return spread
+    if jump is not None:
+        mean = f"{'rose' if jump > 0 else 'fell'} by {number(abs(jump))}"
+    elif has_covariates:
+        mean = "changed its curve with no clear rise or fall"
+    else:
+        mean = "changed course with no clear jump"
+    return f"{mean} (and {spread})" if moment == "both" else mean

@@ -17,6 +17,7 @@ from nonparam_breaks._input.columns import (
     select_columns,
 )
 from nonparam_breaks._input.date_text import is_day_first
+from nonparam_breaks._input.memory import fits_in_memory
 from nonparam_breaks._input.order import doubts_about_order, require_order
 from nonparam_breaks._input.response import read_response, two_classes
 from nonparam_breaks._input.time_index import as_times, decoded_index, row_labels
@@ -154,16 +155,14 @@ def read_sample(
 
 
 def _require_memory(rows: int, covariates: int) -> None:
-    """Ask for the memory now, without using it, so that a fit does not fail minutes later."""
+    """Raise a ValueError now if a fit of this size would run out of memory minutes later."""
     needed = _BYTES_PER_VALUE * rows * covariates
-    try:
-        np.empty(needed, np.uint8)
-    except MemoryError:
+    if not fits_in_memory(needed):
         raise ValueError(
             f"A fit of {rows:,} rows by {covariates:,} covariates needs over {needed / 1e9:.1f} GB "
             "of memory, which is more than is available. Choose the few that matter with "
             "covariates=, or pass a sample of the rows in time order."
-        ) from None
+        )
 
 
 def _units(values: Array) -> tuple[float, float]:

@@ -33,7 +33,10 @@ def load_panel_fit(state: State) -> Any:
     """Return the findings of a `CommonBreakDetector`, which was first stored in format 4."""
     candidates = _empty_table(position=int, pvalue=float, ci_low=int, ci_high=int, responses=int)
     added = {"log_pvalue": _logarithm(state["pvalue"]), "candidates": candidates}
-    return schema.PANEL_FIT.load({**added, **state, "sample": _completed_sample(state["sample"])})
+    changes = dict(state["changes"])
+    changes.setdefault("sd_ratio", np.full(len(changes["jump"]), np.nan))
+    completed = {"sample": _completed_sample(state["sample"]), "changes": changes}
+    return schema.PANEL_FIT.load({**added, **state, **completed})
 
 
 def load_monitor_fit(state: State) -> Any:

@@ -214,8 +214,9 @@ class _Views:
         sizes = block_means(left.sizes, edges) - left.no_size + _SIZE_OFFSET
         sizes = np.maximum(sizes, _LEAST_SIZE) ** _SIZE_POWER
         inflation = 1 / left.independent_variance_share
-        views = [_view(_SPREAD_ODDS, self._step_model(sizes, edges, _SPREAD, inflation))]
-        if views[0].model.white and self._level.white:
+        model = self._step_model(sizes, edges, _SPREAD, inflation)
+        views = [_view(_SPREAD_ODDS, model)]
+        if model.white and self._level.white:
             return views
         large = self._step_model(_log_roughness(left, edges), edges, _SPREAD_JUMP, inflation)
         return [*views, _view(_SPREAD_JUMP_ODDS, large)]
