@@ -19,14 +19,14 @@ from nonparam_breaks._describe.slopes import slopes_by_segment
 from nonparam_breaks._input.known import known_rows
 from nonparam_breaks._input.sample import Sample, read_sample
 from nonparam_breaks._measure.jumps import Jump
-from nonparam_breaks._prepare.cycles import Clock
-from nonparam_breaks._request import days_of, selected, settings_of
+from nonparam_breaks._request import clock_of, selected, settings_of
 from nonparam_breaks._segment.evidence import PROFILE_POINTS
 from nonparam_breaks._segment.known_dates import tested_known
-from nonparam_breaks._segment.reading import is_abrupt, jump_of
+from nonparam_breaks._segment.reading import is_abrupt, measured
 from nonparam_breaks._segment.records import Advance, Break, Detection, Settings, silent
 from nonparam_breaks._segment.regimes import Regimes
 from nonparam_breaks._segment.scan import Scan, untested
+from nonparam_breaks._segment.sizes import Sizes
 from nonparam_breaks._segment.stretches import SHORTEST
 from nonparam_breaks._smoothing.bandwidth import choose_smoothing
 from nonparam_breaks._types import Array
@@ -39,6 +39,11 @@ class _Searched(NamedTuple):
     scan: Scan
     regimes: Regimes
     found: Detection
+
+    @property
+    def sizes(self) -> Sizes:
+        """The sizes of any breaks among these."""
+        return Sizes(self.settings.method, self.scan, self.regimes)
 
 
 def run_fit(table: Any, y: Any, parameters: dict[str, Any], lags: tuple[int, ...] = ()) -> Findings:
@@ -53,7 +58,7 @@ def run_fit(table: Any, y: Any, parameters: dict[str, Any], lags: tuple[int, ...
             searched = _search(sample, parameters, lags, known, bar.update)
     else:
         searched = _search(sample, parameters, lags, known, silent)
-    kept = selected(searched.found, searched.regimes, searched.settings, sample, parameters)
+    kept = selected(searched.found, searched.sizes, searched.settings, sample, parameters)
     known_jumps: dict[int, Jump] = {}
     if known:
         if parameters["max_breaks"] == 0:  # The search only found the known breaks' neighbours.
@@ -78,7 +83,7 @@ def _search(
     x, y = sample.standardised()
     smoothing = choose_smoothing(x, y, parameters["bandwidth"], parameters["kernel"])
     settings = settings_of(sample, parameters, lags, smoothing)
-    clock = Clock(sample.complete_rows(), days_of(sample, local=True))
+    clock = clock_of(sample)
     scan, is_scan = Scan(x, y, clock, settings), settings.method == "scan"
     regimes = Regimes(x, y, smoothing, list(sample.categories), unbiased=is_scan)
     if len(y) < settings.rows_needed:
@@ -106,9 +111,10 @@ def _measured(
     """The table of these breaks, and the parts of each."""
     scan, numbers = searched.scan, range(len(breaks))
     jumps = [
-        known_jumps.get(breaks[k].location.position) or jump_of(scan, breaks, k) for k in numbers
+        known_jumps.get(breaks[k].location.position) or measured(scan, breaks, k).size[:2]
+        for k in numbers
     ]
-    sizes = np.vstack([searched.regimes.sizes(breaks), np.reshape(jumps, (-1, 2)).T])
+    sizes = np.reshape([[*searched.sizes.of(breaks, k), *jumps[k]] for k in numbers], (-1, 5)).T
     parts = [attribution(sample, scan, breaks, k) for k in numbers]
     along = [leading_covariate(each) for each in parts]
     abrupt = [is_abrupt(scan, breaks, k) for k in numbers]
@@ -128,7 +134,7 @@ def _findings(
     settings, scan, regimes, found = searched
     answers: Pending | Settled
     if kept.tests:
-        answers = Pending(sample, scan, regimes, kept.breaks, found.breaks, settings.independent)
+        answers = Pending(sample, searched.sizes, kept.breaks, found.breaks, settings.independent)
     else:
         answers = unanswered(math.nan if settings.independent else 0.0, 1.0)
         answers = answers._replace(slopes=slopes_by_segment(sample, scan, kept.breaks))
@@ -151,4 +157,16 @@ def _findings(
         trees=regimes.trees,
         answers=answers,
         attribution=by_position(parts, breaks["position"]),
+        size_details=_size_details(sample, scan, kept.breaks)
+        if settings.method == "scan"
+        else None,
     )
+
+
+def _size_details(sample: Sample, scan: Scan, breaks: list[Break]) -> Columns:
+    """Return what the summary needs to know of each break's size, beyond the public columns."""
+    sizes = [measured(scan, breaks, k).size for k in range(len(breaks))]
+    return {
+        name: sample.y_units[1] * np.array([getattr(size, name) for size in sizes], float)
+        for name in ("mean_size", "sd_before", "sd_error", "sd_size")
+    }

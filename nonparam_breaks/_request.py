@@ -9,11 +9,13 @@ import numpy as np
 
 from nonparam_breaks._input.parameters import as_days, as_share
 from nonparam_breaks._input.sample import Sample
-from nonparam_breaks._input.time_index import in_days
+from nonparam_breaks._input.time_index import as_numeric_times, in_days
+from nonparam_breaks._prepare.cycles import Clock
 from nonparam_breaks._segment import selection
 from nonparam_breaks._segment.evidence import NO_EVIDENCE
 from nonparam_breaks._segment.records import FEWEST_ROWS, Detection, Settings
 from nonparam_breaks._segment.regimes import Regimes
+from nonparam_breaks._segment.sizes import Sizes
 from nonparam_breaks._segment.stretches import SHORTEST
 from nonparam_breaks._smoothing.fit import cap_gross_outliers
 from nonparam_breaks._smoothing.kernels import Smoothing
@@ -57,25 +59,30 @@ def days_of(sample: Sample, local: bool) -> Array | None:
     return None if days is None else days[sample.complete_rows()]
 
 
+def clock_of(sample: Sample) -> Clock:
+    """Return the clock of the complete rows."""
+    rows = sample.complete_rows()
+    elapsed = None if sample.times is None else as_numeric_times(sample.times)[rows]
+    return Clock(rows, days_of(sample, local=True), elapsed)
+
+
 def selected(
-    found: Detection,
-    regimes: Regimes,
-    settings: Settings,
-    sample: Sample,
-    parameters: dict[str, Any],
+    found: Detection, sizes: Sizes, settings: Settings, sample: Sample, parameters: dict[str, Any]
 ) -> Detection:
-    """Less the breaks that are too brief, too small or too many."""
-    breaks, tests = found.breaks, found.tests
-    if settings.method == "scan" and settings.min_length > SHORTEST and breaks:
-        breaks = selection.lasting(breaks, regimes, np.arange(len(regimes.y)), settings.min_length)
-        if all(each.location.known for each in breaks):
-            # Episodes too short to count are no evidence of a break.
-            tests = [test._replace(evidence=NO_EVIDENCE) for test in tests[:1]] + tests[1:]
+    """Return what was found, less the breaks that are too brief, too small or too many."""
+    breaks, tests, regimes = found.breaks, found.tests, sizes.regimes
+    is_scan = settings.method == "scan"
+    if is_scan and settings.min_length > SHORTEST and breaks:
+        breaks = selection.lasting(breaks, sizes, np.arange(len(regimes.y)), settings.min_length)
     duration = as_days(parameters["min_segment_length"])
     if duration and (days := days_of(sample, local=False)) is not None:
-        breaks = selection.lasting(breaks, regimes, days, duration)
+        breaks = selection.lasting(breaks, sizes, days, duration)
+    is_limited = duration or settings.min_length > SHORTEST
+    if is_scan and is_limited and found.breaks and all(each.location.known for each in breaks):
+        # Episodes too short to count are no evidence of a break.
+        tests = [test._replace(evidence=NO_EVIDENCE) for test in tests[:1]] + tests[1:]
     least = _least_change(parameters["min_change"], regimes, sample.y_units)
-    breaks = selection.strongest(breaks, regimes, least, parameters["max_breaks"])
+    breaks = selection.strongest(breaks, sizes, least, parameters["max_breaks"])
     return Detection(breaks, tests, found.profile)
 
 

@@ -39,7 +39,8 @@ class Segmenter(TransformerMixin, StoredEstimator):
     def _table(self, X: Any) -> Any:
         check_is_fitted(self)
         if not self.n_features_in_:
-            return lone_table(X, self._findings.sample.index)
+            sample = self._findings.sample
+            return lone_table(X, sample.index, sample.day_first)
         if X is None:
             raise ValueError("X is None, but this detector was fitted with an X. Pass its columns.")
         table = as_table(X)
@@ -50,7 +51,7 @@ class Segmenter(TransformerMixin, StoredEstimator):
         sample = self._findings.sample
         labelled = has_index(table) or has_index(y)
         timed = labelled or sample.time_column is not None
-        index = row_labels(table, y, sample.time_column) if timed else None
+        index = row_labels(table, y, sample.time_column, sample.day_first) if timed else None
         return Rows(sample.read_alike(table, self.nan_policy), index)
 
     def _label(self, rows: Rows) -> Array:

@@ -25,7 +25,7 @@ def turmoil(rng):
 
 
 def recession(rng):
-    shared = ar(rng, 200, 0.6) - np.interp(np.arange(200), [66, 74, 110, 118], [0, 8, 8, 0])
+    shared = ar(rng, 0.6, 200) - np.interp(np.arange(200), [66, 74, 110, 118], [0, 8, 8, 0])
     return np.outer(shared, rng.uniform(0.5, 1.5, 12)) + rng.normal(size=(200, 12)), [70, 114]
 
 

@@ -173,8 +173,10 @@ def test_the_monitors_page_says_what_the_code_finds():
 def test_the_case_studies_say_what_the_code_finds():
     found = run_pages("docs/cases.md")
     (gdp,), (nile,) = (found[name].breaks_.itertuples() for name in ("moderation", "river"))
-    assert (gdp.time.year, gdp.moment) == (1984, "variance")
+    assert gdp.moment == "variance"
+    assert gdp.ci_low <= 100 <= gdp.ci_high  # The published date, 1984Q1.
+    assert abs(gdp.position - 100) <= 2
     assert (nile.time, found["river"].drift_) == (1899, 0)
     (law,) = found["law"].breaks_.itertuples()
     assert law.pvalue < 0.05 < min(found["placebos"])
-    assert law.mean_change < law.jump < -2 * law.jump_se
+    assert law.mean_change == law.jump < -2 * law.jump_se

@@ -99,7 +99,9 @@ def test_dates(name, method):
     assert list(found.breaks_["time"]) == [X.index[BREAK]]
     np.testing.assert_array_equal(found.predict(X), found.labels_)
     assert list(found.predict(X.iloc[[500, 5]])) == [1, 0]
-    assert through_sktime(X.assign(y=y.to_numpy()), method=method) == [BREAK]
+    # The scan does not cut apart the rows of one time.
+    first = X.index.get_indexer_for([X.index[BREAK]])[0] if method == "scan" else BREAK
+    assert through_sktime(X.assign(y=y.to_numpy()), method=method) == [first]
 
 
 @pytest.mark.parametrize(

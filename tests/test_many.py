@@ -12,7 +12,7 @@ ROLES = {"group": "shop", "response": "sales", "time": "day"}
 
 
 def panel(broken=3, stable=5):
-    rng, frames = np.random.default_rng(0), []
+    rng, frames = np.random.default_rng(1), []
     for k in range(broken + stable):
         x, noise = rng.normal(size=(2, 200))
         y = x + 6 * after(60 + 10 * k, 200) * (k < broken) + noise

@@ -112,7 +112,7 @@ def test_the_jump_is_net_of_a_trend():
     table = pd.concat(each.breaks_ for each in found).query("position == 60")
     assert len(table) >= 18
     assert table["jump"].mean() == pytest.approx(-8, abs=0.3)
-    assert table["mean_change"].mean() == pytest.approx(17, abs=0.3)
+    assert table["mean_change"].tolist() == table["jump"].tolist()
     assert table["jump_se"].mean() == pytest.approx(0.42, abs=0.1)  # That of least squares.
 
 

@@ -58,7 +58,9 @@ def test_min_change_merges_small_breaks_and_resizes_the_rest(method):
     y = 100 * (x + np.repeat([0, 1, 6], [500, 300, 400]) + 0.1 * noise)
     assert list(fit(x, y, method=method, alpha=0.01).change_points_) == [500, 800]
     (row,) = fit(x, y, method=method, min_change=200).breaks_.itertuples()
-    assert (row.position, row.mean_change) == (800, pytest.approx(600 - 37.5, abs=10))
+    # The scan gives the jump at the break, and cpfind the difference between whole segments.
+    size = {"scan": 500, "cpfind": 600 - 37.5}[method]
+    assert (row.position, row.mean_change) == (800, pytest.approx(size, abs=10))
     assert "too small" in said(fit(x, y, method=method, min_change=1e4))
 
 

@@ -121,13 +121,14 @@ def test_the_summary_opens_with_the_verdict(added, params, verdict):
 
 
 def test_the_words_follow_the_jump():
-    found = fit(None, np.arange(100) / 2 - 8 * after(60, 100) + noise(100))
+    y = np.arange(100) / 2 - 8 * after(60, 100) + noise(100)
+    found, whole = fit(None, y), y[60:].mean() - y[:60].mean()
     (row,) = found.breaks_.itertuples()
     ends = row.jump - 1.96 * row.jump_se, row.jump + 1.96 * row.jump_se
     assert (
         f"Row 60: the mean of y fell by {-row.jump:.2f} "
         f"(95% interval {ends[0]:.2f} to {ends[1]:.2f}). "
-        f"This is net of slow movement: taken whole, the segments differ by {row.mean_change:+.1f}."
+        f"This is net of slow movement: taken whole, the segments differ by {whole:+.1f}."
     ) in words(found)
 
 
@@ -295,9 +296,9 @@ def test_a_panel_says_why_fewer_rose_and_fell_than_took_part():
 def test_a_panel_says_what_each_named_response_did():
     first = np.eye(6)[0]
     assert "a changed its mean curve with no clear rise or fall" in words(panel(slope=2 * first))
-    assert "a changed in spread" in words(panel(scale=1 + 3 * first))
+    assert re.search(r"a became [34]\S* times as noisy", words(panel(scale=1 + 3 * first)))
     both = words(panel(step=9 * first, scale=1 + 3 * first))
-    assert re.search(r"a rose by \S+ \(with a change of spread\)", both)
+    assert re.search(r"a rose by \S+ \(and became \S+ times as noisy\)", both)
 
 
 def test_the_verdict_owns_to_a_step_that_was_too_brief_to_report():

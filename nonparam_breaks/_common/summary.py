@@ -149,7 +149,7 @@ def _did(moment: str, jump: float | None, sd_ratio: float, has_covariates: bool)
     if jump is not None:
         mean = f"{'rose' if jump > 0 else 'fell'} by {number(abs(jump))}"
     elif has_covariates:
-        mean = "changed its curve with no clear rise or fall"
+        mean = "changed its mean curve with no clear rise or fall"
     else:
         mean = "changed course with no clear jump"
     return f"{mean} (and {spread})" if moment == "both" else mean

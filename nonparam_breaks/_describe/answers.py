@@ -21,8 +21,8 @@ from nonparam_breaks._describe.slopes import slopes_by_segment
 from nonparam_breaks._input.sample import Sample
 from nonparam_breaks._segment import reading
 from nonparam_breaks._segment.records import Break
-from nonparam_breaks._segment.regimes import Regimes
-from nonparam_breaks._segment.scan import Scan
+from nonparam_breaks._segment.rows import at_new_times
+from nonparam_breaks._segment.sizes import Sizes
 
 
 class Settled(NamedTuple):
@@ -49,13 +49,12 @@ class Pending:
     def __init__(
         self,
         sample: Sample,
-        scan: Scan,
-        regimes: Regimes,
+        sizes: Sizes,
         breaks: list[Break],
         found: list[Break],
         independent: bool,
     ) -> None:
-        self._sample, self._scan, self._regimes = sample, scan, regimes
+        self._sample, self._scan, self._sizes = sample, sizes.scan, sizes
         self._independent = independent
         self._breaks, self._found, self._unit = breaks, found, float(sample.y_units[1])
 
@@ -93,11 +92,16 @@ class Pending:
     @cached_property
     def candidates(self) -> Columns:
         """Each is sized as if it alone were added to the breaks."""
-        found, sizes, along = reading.candidates(self._scan, self._breaks), [], []
+        found = at_new_times(reading.candidates(self._scan, self._breaks), self._scan.time_edges)
+        taken = {location.position for location, _ in self._breaks}
+        found = [each for each in found if each.location.position not in taken]
+        sizes, along, abrupt = [], [], []
         for candidate in found:
             k = (breaks := sorted([*self._breaks, candidate])).index(candidate)
-            jump = reading.jump_of(self._scan, breaks, k)
-            sizes.append([*self._regimes.size(breaks, k), *jump])
+            sizes.append(
+                [*self._sizes.of(breaks, k), *reading.measured(self._scan, breaks, k).size[:2]]
+            )
             along.append(leading_covariate(attribution(self._sample, self._scan, breaks, k)))
+            abrupt.append(reading.is_abrupt(self._scan, breaks, k))
         table = self._unit * np.reshape(sizes, (-1, 5)).T
-        return break_columns(found, caller_rows(self._sample), table, along, [False] * len(found))
+        return break_columns(found, caller_rows(self._sample), table, along, abrupt)

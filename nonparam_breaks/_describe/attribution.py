@@ -25,7 +25,7 @@ _PLAIN_DECIMALS = range(-5, 9)  # Outside them, a number is written with an expo
 def attribution(sample: Sample, scan: Scan, breaks: list[Break], number: int) -> Columns:
     """Of the break with this `number`, the largest part first."""
     rows = []
-    for k, part in enumerate(reading.parts_of(scan, breaks, number)):
+    for k, part in enumerate(reading.measured(scan, breaks, number).parts):
         places = _places(sample, scan, part)
         change = part.change * sample.y_units[1]
         rows += [

@@ -48,7 +48,7 @@ def about(
         value = sample.y[sample.complete_rows()[regimes.sentinels.argmax()]]
         notes.append(
             f"{sample.y_name} is exactly {value:g} in {regimes.sentinels.sum()} scattered rows, "
-            "far from its other values, so those are left out of the curves and sizes. If it "
+            "far from its other values, so those are left out of the fit. If it "
             'marks missing data, replace it with NaN and set nan_policy="omit".'
         )
     if settings.method == "cpfind" or settings.dependence != "auto":

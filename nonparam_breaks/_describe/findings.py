@@ -29,6 +29,8 @@ class Findings:
 
     `curves` has one entry a segment. If there are `trees`, the curves take their value as one
     more column of x. There is a `level`, or a `mean_column`, only if `append` needed it.
+    There are `size_details` unless the sizes are those between whole segments' kernel curves, as
+    with cpfind and in formats up to 4.
     """
 
     sample: Sample
@@ -49,6 +51,7 @@ class Findings:
     level: Level | None = None
     mean_column: MeanColumn | None = None
     log_pvalue: float = 0.0
+    size_details: dict[str, Array] | None = None
 
     def segments(self) -> list[tuple[int, int]]:
         return list(pairwise([0, *self.breaks["position"].tolist(), len(self.sample.y)]))

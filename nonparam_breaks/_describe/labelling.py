@@ -66,7 +66,9 @@ def place_rows(sample: Sample, rows: Rows, before: int) -> tuple[Array, bool]:
     starts = _matching_starts(old, new, before, tolerance)
     if not starts:
         may_be_earlier = _precede(sample.index, rows.labels) or _fill_a_gap(sample, count)
-        return later, not (may_be_earlier or _repeat_a_column(old, new))
+        # Later rows may repeat a covariate, such as the hour. Permuted ones also repeat their y.
+        telling = slice(None) if rows.y is None else slice(-1, None)
+        return later, not (may_be_earlier or _repeat_a_column(old[:, telling], new[:, telling]))
     sure = len(starts) == 1 and not _runs_recur(old, min(count, n - starts[0]))
     is_whole = starts[0] == 0 and count >= n
     return np.minimum(starts[0] + np.arange(count), n) if sure or is_whole else later, sure
@@ -74,7 +76,8 @@ def place_rows(sample: Sample, rows: Rows, before: int) -> tuple[Array, bool]:
 
 def times_of(sample: Sample, rows: Rows) -> pd.Index | None:
     """Return the times of the rows, if they are of the same kind as the training rows' times."""
-    trained, asked = sample.times, as_times(rows.labels, sample.time_column is not None)
+    trained = sample.times
+    asked = as_times(rows.labels, sample.time_column is not None, sample.day_first)
     if trained is None or asked is None or _kind(trained) != _kind(asked):
         if sample.time_column is not None:
             raise ValueError(

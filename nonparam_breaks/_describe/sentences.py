@@ -8,15 +8,18 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from nonparam_breaks._describe.changes import Z_95, Place, SizedChange, slope_changes
+from nonparam_breaks._describe.changes import (
+    Z_95,
+    Place,
+    SizedChange,
+    is_mostly_shape,
+    slope_changes,
+)
 from nonparam_breaks._describe.findings import Findings
 from nonparam_breaks._describe.wording import listed, number, p_equals, printed_ends, printed_labels
 
 # The dates, covariates and regions of x that one sentence names: judgements of what reads easily.
 _MAX_DATES, _MAX_COVARIATES, _MAX_PLACES = 4, 3, 3
-# A change is one of shape if its average is below this share of its root mean square, so that the
-# level makes up under a quarter of its mean square. A judgement.
-_MAX_LEVEL_IN_SHAPE = 0.5
 _CURVES = {"mean": "mean", "variance": "standard deviation"}
 _LOOSEN = "Next, lower min_change or min_segment_length, or raise max_breaks."
 
@@ -123,7 +126,7 @@ def _about_change(what: str, change: SizedChange, findings: Findings, k: int) ->
     names, breaks = findings.sample.x_names, findings.breaks
     signed = f"{number(change.average, sign='+')} {_size(change)}"
     may_bend = bool(names if change.places is None else change.places)
-    if may_bend and _is_mostly_shape(change.average, change.typical) and not change.net:
+    if may_bend and is_mostly_shape(change.average, change.typical) and change.whole is None:
         leading = change.places[0].covariates[0] if change.places else None
         along = "" if leading is None or names == [leading] else f", most along {leading}"
         said = [
@@ -134,10 +137,10 @@ def _about_change(what: str, change: SizedChange, findings: Findings, k: int) ->
         said = [f"{what} changed, but its average change is uncertain: {signed}."]
     else:
         said = [f"{what} {_moved(change.average)} {_size(change)}."]
-    if change.net:
+    if change.whole is not None:
         said.append(
             "This is net of slow movement: taken whole, the segments differ by "
-            f"{number(breaks['mean_change'][k], sign='+')}."
+            f"{number(change.whole, sign='+')}."
         )
     if (duration := breaks["duration"][k]) > 1 and change.moment == "mean":
         said.append(f"The change took about {duration:,.0f} rows.")
@@ -145,10 +148,6 @@ def _about_change(what: str, change: SizedChange, findings: Findings, k: int) ->
         local = [_at_place(place, change.moment) for place in change.places[:_MAX_PLACES]]
         said.append(f"For {'; for '.join(local)}.")
     return said
-
-
-def _is_mostly_shape(average: float, root_mean_square: float) -> bool:
-    return abs(average) < _MAX_LEVEL_IN_SHAPE * root_mean_square
 
 
 def _size(change: SizedChange) -> str:
@@ -225,7 +224,7 @@ def _of_candidate(row: dict[str, float]) -> str:
     if row["moment"] == "variance":
         return f"the standard deviation {_moved(row['sd_change'])}"
     jump, margin = row["jump"], Z_95 * row["jump_se"]
-    if abs(jump) < margin and _is_mostly_shape(row["mean_change"], row["magnitude"]):
+    if abs(jump) < margin and is_mostly_shape(row["mean_change"], row["magnitude"]):
         return f"the curve changed shape, typically by {number(row['magnitude'])} either way"
     return f"the mean {_moved(row['mean_change'] if np.isnan(jump) else jump)}"
 

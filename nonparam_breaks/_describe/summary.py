@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from nonparam_breaks._describe import sentences
-from nonparam_breaks._describe.changes import SizedChange, changes, slope_changes
+from nonparam_breaks._describe.changes import SizedChange, changes, is_mostly_shape, slope_changes
 from nonparam_breaks._describe.findings import Findings
 from nonparam_breaks._describe.tables import segments_table
 from nonparam_breaks._describe.wording import (
@@ -160,7 +160,11 @@ def _breaks(findings: Findings, each: list[list[SizedChange]]) -> pd.DataFrame:
 
 
 def _signed(change: SizedChange) -> str:
-    return ("" if change.moment == "mean" else "sd ") + number(change.average, sign="+")
+    """Return a change for the table: its average, and the size of any change of shape."""
+    text = ("" if change.moment == "mean" else "sd ") + number(change.average, sign="+")
+    if change.places and is_mostly_shape(change.average, change.typical):
+        text += f", shape {number(change.typical)}"
+    return text
 
 
 def _segments(findings: Findings) -> pd.DataFrame:

@@ -28,7 +28,7 @@ class Extended(NamedTuple):
 
 def extended(sample: Sample, X: pd.DataFrame, y: pd.Series) -> Extended:
     """The remembered rows and these, in order. Rows that come again replace the remembered ones."""
-    labels = row_labels(X, y, sample.time_column)
+    labels = row_labels(X, y, sample.time_column, sample.day_first)
     index = sample.index.append(labels)
     columns = {j: pd.Series(np.full(len(index), np.nan)) for j in range(X.shape[1])}
     for k, j in enumerate(sample.columns):
@@ -112,7 +112,9 @@ def _repeats(new: Array, old: Array) -> bool:
 def _merged(sample: Sample, labels: pd.Index) -> Array:
     """The rows to keep, in order, among the remembered ones followed by the new."""
     n, rows = len(sample.y), np.arange(len(sample.y) + len(labels))
-    old, new = (as_times(decoded_index(index), numbers=True) for index in (sample.index, labels))
+    old, new = (
+        as_times(decoded_index(index), True, sample.day_first) for index in (sample.index, labels)
+    )
     if old is None or new is None or not old.is_monotonic_increasing:
         return rows
     if (old.dtype.kind in "iuf") != (new.dtype.kind in "iuf"):

@@ -93,7 +93,7 @@ def _steps_and_drift(values: Array, steps: Array, block: int) -> tuple[Array, Ar
     sizes = np.zeros(0)
     if len(steps):
         noise = noise_models(len(values), block, "auto")
-        fit = feasible_fit(cosines(values), noise, unpenalised(cosines(steps)), from_white=True)
+        fit = feasible_fit(cosines(values), noise, unpenalised(cosines(steps)))
         sizes = fit.coefficients(0)
     drift = values - sizes @ steps
     return sizes, drift - drift.mean(), Noise(drift, block, "auto", lines=False)

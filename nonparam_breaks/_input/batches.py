@@ -157,6 +157,10 @@ class Reader:
             )
         if times is None:
             return _When(labels, labels, np.nan, texts)
+        zone = getattr(self.last, "tz", None)
+        if zone is not None and getattr(times, "tz", None) is not None and not texts:
+            times = times.tz_convert(zone)  # The cycles follow the clock of the first rows.
+            labels = labels.tz_convert(zone) if isinstance(labels, pd.DatetimeIndex) else labels
         require_order(times, labels, None if self.time_column is None else labels.name)
         local = times
         if texts and getattr(times, "tz", None):  # One offset stands for all those of the texts.

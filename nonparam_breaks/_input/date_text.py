@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -17,13 +16,15 @@ _UNAMBIGUOUS = (
     rf"[\d ./-]*({_MONTH})[a-z]*[\d ,.:/-]*([ap]m)?"
 )
 _OFFSET = r"(:\d\d(?:\.\d+)?) ?(Z|UTC|[+-]\d\d(:?\d\d)?)$"
+# pandas reads these quickly. The last takes any text, one label at a time.
+_FORMATS = ("ISO8601", "%m/%d/%Y", "%m/%d/%Y %H:%M", "%m/%d/%Y %H:%M:%S", "mixed")
 
 
-def parse_dates(text: pd.Index) -> pd.DatetimeIndex | None:
-    """None unless every label that is present is a date.
+def parse_dates(text: pd.Index, day_first: bool | None = None) -> pd.DatetimeIndex | None:
+    """Return the dates that the labels spell, or None unless every label that is present is one.
 
-    Text such as 03/04/2020 is read both ways round. The reading in which the rows run forwards
-    wins, and then the one with the more even spacing.
+    Text such as 03/04/2020 is read as `day_first` says. If that is None, the reading in which the
+    rows run forwards wins, and then the one with the more even spacing.
     """
     first = next((label.strip() for label in text if isinstance(label, str)), "")
     year_last = re.match(_YEAR_LAST, first)
@@ -34,9 +35,15 @@ def parse_dates(text: pd.Index) -> pd.DatetimeIndex | None:
     spellings = [labels]
     if year_last:
         order = (r"\2/\1/\3\4", r"\1/\2/\3\4")
-        spellings = [labels.str.replace(_YEAR_LAST, each, regex=True) for each in order]
+        allowed = order if day_first is None else [order[not day_first]]
+        spellings = [labels.str.replace(_YEAR_LAST, each, regex=True) for each in allowed]
         # pandas would silently swap a month above 12 with its day.
         spellings = [s for s in spellings if not s.str.match(r"1[3-9]/|[23]\d/").any()]
+        if not spellings and day_first is not None:
+            raise ValueError(
+                f"The dates in fit had the {'day' if day_first else 'month'} first, but those from "
+                f"{first!r} on cannot be read that way. Convert both with pd.to_datetime."
+            )
     readings = [
         dates.take(codes, fill_value=pd.NaT)
         for each in spellings
@@ -45,12 +52,12 @@ def parse_dates(text: pd.Index) -> pd.DatetimeIndex | None:
     return min(readings, key=_untidiness, default=None)
 
 
-def is_day_first(text: pd.Index, dates: pd.Index | None) -> bool:
-    """Whether labels such as 03/04/2020 were read with the day first, to give these dates."""
+def is_day_first(text: pd.Index, dates: pd.Index | None) -> bool | None:
+    """Return whether labels such as 03/04/2020 were read day first, or None for other labels."""
     if not isinstance(dates, pd.DatetimeIndex) or text.inferred_type != "string":
-        return False
+        return None
     if not re.match(_YEAR_LAST, text[0].strip()):
-        return False
+        return None
     return bool((text.str.extract(r"(\d+)", expand=False).astype(float) != dates.month).any())
 
 
@@ -66,12 +73,10 @@ def without_offsets(text: pd.Index) -> pd.Index:
 def _parsed(labels: pd.Index, zoned: bool) -> pd.DatetimeIndex | None:
     if labels.str.fullmatch(r"\d{4}-?Q[1-4]", case=False).all():
         return pd.PeriodIndex(labels, freq="Q").to_timestamp()
-    for form in ("ISO8601", None, "mixed"):
+    for form in _FORMATS:
         try:
-            with warnings.catch_warnings():  # Of falling back from None to "mixed".
-                warnings.simplefilter("ignore", UserWarning)
-                dates = pd.DatetimeIndex(pd.to_datetime(labels, format=form, utc=zoned))
-                return dates.tz_convert(pd.Timestamp(labels[0]).tz) if zoned else dates
+            dates = pd.DatetimeIndex(pd.to_datetime(labels, format=form, utc=zoned))
+            return dates.tz_convert(pd.Timestamp(labels[0]).tz) if zoned else dates
         except (ValueError, TypeError, OverflowError):
             continue
     return None

@@ -80,7 +80,9 @@ def _label(sample: Sample, key: Any) -> int | None:
     index = sample.index
     if isinstance(key, bool) or not pd.api.types.is_hashable(key) or index.dtype.kind in "Mm":
         return None
-    if isinstance(index, pd.PeriodIndex) or isinstance(key, tuple) != (index.nlevels > 1):
+    if isinstance(index, pd.PeriodIndex):  # As text, since "2010Q1" may be a fiscal quarter.
+        index, key = index.astype(str), key if isinstance(key, str) else None
+    if isinstance(key, tuple) != (index.nlevels > 1):
         return None
     if isinstance(key, tuple):
         if len(key) != index.nlevels:

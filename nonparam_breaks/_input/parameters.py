@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import datetime
 import re
-import warnings
 from collections.abc import Callable, Collection, Iterable
 from numbers import Integral, Real
 from typing import Any
@@ -17,6 +16,9 @@ from nonparam_breaks._smoothing.kernels import KERNELS
 _APPENDED = {"segment", "level", "mean"}
 _Rule = tuple[Callable[[Any], bool], str]
 
+# Spellings that pandas warns of, with the ones that it prefers.
+_CURRENT_UNITS = {"w": "W", "d": "D", "H": "h", "T": "min", "MIN": "min", "S": "s"}
+
 
 def is_integer(value: object) -> bool:
     return isinstance(value, Integral) and not isinstance(value, bool | np.timedelta64)
@@ -25,13 +27,14 @@ def is_integer(value: object) -> bool:
 def as_days(value: object) -> float:
     """The length of a duration; 0 for anything else."""
     if isinstance(value, str):
-        value = value if re.search("[A-Za-z:]", value) else None  # A bare number has no unit.
+        if not re.search("[A-Za-z:]", value):  # A bare number has no unit.
+            return 0.0
+        if not value.startswith("P"):  # ISO 8601 has letters of its own.
+            value = re.sub("[A-Za-z]+", lambda unit: _CURRENT_UNITS.get(unit[0], unit[0]), value)
     elif not isinstance(value, datetime.timedelta | np.timedelta64):
         return 0.0
     try:
-        with warnings.catch_warnings():  # Of spellings that pandas is giving up.
-            warnings.simplefilter("ignore")
-            duration = pd.Timedelta(value)
+        duration = pd.Timedelta(value)
     except ValueError:
         return 0.0
     return 0.0 if pd.isna(duration) else duration / pd.Timedelta(days=1)

@@ -44,7 +44,8 @@ class Sample:
 
     `x_units` and `y_units` hold a centre and a scale, a pair for each column. `categories` has
     the labels of each column of `x` that holds codes. `doubts` are warnings about the input.
-    Dates that came as text may have had the `day_first`. A y that came as text has two `classes`.
+    `day_first` says how dates such as 03/04/2020 were read, and is None if they came in any other
+    form. A y that came as text has two `classes`.
     """
 
     x: Array
@@ -58,7 +59,7 @@ class Sample:
     categories: dict[int, list[Label]] = field(default_factory=dict)
     time_column: int | None = None
     doubts: list[str] = field(default_factory=list)
-    day_first: bool = False
+    day_first: bool | None = None
     classes: tuple[str, ...] = ()
 
     @cached_property
@@ -176,7 +177,7 @@ def require_finite(values: Array, subject: str, index: Any) -> None:
         label = "" if index is None or str(index[row]) == str(row) else f" ({index[row]})"
         raise ValueError(
             f"{subject} has {kind}, first at row {row}{label}. Fill or drop such rows, or "
-            'skip them with nan_policy="omit".'
+            'fit with nan_policy="omit" to skip them.'
         )
 
 

@@ -24,7 +24,9 @@ def has_index(data: Any) -> bool:
     return isinstance(data, pd.Series | pd.DataFrame) and not isinstance(data, UnindexedFrame)
 
 
-def row_labels(table: Any, y: Any, time_column: int | None) -> pd.Index:
+def row_labels(
+    table: Any, y: Any, time_column: int | None, day_first: bool | None = None
+) -> pd.Index:
     """The time column, or else the index of X or of y. If both have an index, they must agree."""
     indexes = [data.index for data in (table, y) if has_index(data)]
     if len(indexes) == 2 and not indexes[0].equals(indexes[1]):
@@ -35,10 +37,10 @@ def row_labels(table: Any, y: Any, time_column: int | None) -> pd.Index:
     if time_column is None:
         return indexes[0] if indexes else pd.RangeIndex(table.shape[0])
     name = column_labels(table)[time_column]
-    return time_labels(column_at(table, time_column), f"time={name!r}").rename(name)
+    return time_labels(column_at(table, time_column), f"time={name!r}", day_first).rename(name)
 
 
-def lone_table(X: Any, trained: pd.Index) -> pd.DataFrame:
+def lone_table(X: Any, trained: pd.Index, day_first: bool | None) -> pd.DataFrame:
     """A frame with no columns, from what a lone series' methods take for X: None, or dates."""
     if X is None:
         return pd.DataFrame(index=trained)
@@ -48,14 +50,14 @@ def lone_table(X: Any, trained: pd.Index) -> pd.DataFrame:
         X = column_at(as_table(X), 0)
     elif len(shape) != 1:
         raise ValueError("This detector was fitted with X=None, so X must be None, or the dates.")
-    return pd.DataFrame(index=time_labels(pandas_column(X) if is_polars(X) else X, "X"))
+    return pd.DataFrame(index=time_labels(pandas_column(X) if is_polars(X) else X, "X", day_first))
 
 
-def time_labels(column: Any, subject: str) -> pd.Index:
+def time_labels(column: Any, subject: str, day_first: bool | None = None) -> pd.Index:
     """Values that are said to be times, as dates, periods, durations or numbers."""
     labels = decoded_index(column)
     if labels.inferred_type == "string":
-        if (dates := parse_dates(labels)) is not None:
+        if (dates := parse_dates(labels, day_first)) is not None:
             return dates
         if labels.str.fullmatch(r"\s*\d+\s*").all():
             return pd.to_numeric(labels)
@@ -69,13 +71,14 @@ def time_labels(column: Any, subject: str) -> pd.Index:
 
 def decoded_index(values: Any) -> pd.Index:
     """Decoded if categorical, and with the dtype that the values have in common."""
-    index = pd.Index(values, tupleize_cols=False)
+    is_half_precision = getattr(values, "dtype", None) == np.float16  # No index can hold that.
+    index = pd.Index(values.astype(float) if is_half_precision else values, tupleize_cols=False)
     if isinstance(index, pd.CategoricalIndex):
         index = pd.Index(np.asarray(index), name=index.name)
     return index.infer_objects()
 
 
-def as_times(index: Any, numbers: bool = False) -> pd.Index | None:
+def as_times(index: Any, numbers: bool = False, day_first: bool | None = None) -> pd.Index | None:
     """The instants or durations that an index, or one of its levels, stands for; else None.
 
     Numbers count only if asked for: an integer index is seldom a time.
@@ -83,7 +86,9 @@ def as_times(index: Any, numbers: bool = False) -> pd.Index | None:
     if not isinstance(index, pd.Index):
         return None
     if isinstance(index, pd.MultiIndex):
-        levels = (as_times(index.get_level_values(k)) for k in range(index.nlevels))
+        levels = (
+            as_times(index.get_level_values(k), False, day_first) for k in range(index.nlevels)
+        )
         found = [times for times in levels if times is not None]
         return max(found, key=lambda times: times.is_monotonic_increasing, default=None)
     index = decoded_index(index)
@@ -95,7 +100,7 @@ def as_times(index: Any, numbers: bool = False) -> pd.Index | None:
         return index if numbers else None
     if (kind := index.dropna().inferred_type) in ("date", "datetime"):
         return pd.to_datetime(index, utc=getattr(index[0], "tzinfo", None) is not None)
-    return parse_dates(index) if kind == "string" else None
+    return parse_dates(index, day_first) if kind == "string" else None
 
 
 def in_days(times: pd.Index | None, local: bool = False) -> Array | None:

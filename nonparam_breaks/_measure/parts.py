@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from nonparam_breaks._measure.noise_level import detrended
 from nonparam_breaks._regression.occam import log_factor
 from nonparam_breaks._smoothing.fit import cap_gross_outliers
 from nonparam_breaks._stats.robust import (
@@ -63,19 +64,28 @@ class _Rows(NamedTuple):
 
 
 def parts(
-    series: Series, model: StretchModel, split: int, moment: Moment, surely: bool = True
+    series: Series,
+    model: StretchModel,
+    split: int,
+    moment: Moment,
+    surely: bool = True,
+    jump: float | None = None,
 ) -> list[Part]:
     """For the one break of a series, at `split`, the largest first. `model` is of either side.
 
     Unless this `moment` has `surely` changed, only a shape that is probable in itself is named.
+    Amid slow movement, pass the `jump`: the parts are then net of that movement.
     """
     rows = _Rows(series, GivenX(series.basis), split)
     spread, found = model.spread(series), []
     mean = _Change(rows, series.y - model.centre(series), spread, series.y)
     if moment != "variance":
-        found += mean.grown(surely).parts("mean", np.ones(len(spread)))
+        found += mean.grown(surely).parts("mean", np.ones(len(spread)), jump)
     if moment != "mean":
-        found += _of_spread(rows, mean.left, spread, surely)
+        noise = mean.left
+        if jump is not None:
+            noise = np.concatenate([detrended(side) for side in np.split(noise, [split])])
+        found += _of_spread(rows, noise, spread, surely)
     total = sum(part.share for shape in found for part in shape) + 1e-300
     large = [shape for shape in found if sum(p.share for p in shape) >= _LEAST_SHARE * total]
     kept = [part for shape in large for part in shape if part.share >= _LEAST_TERM * total]
@@ -156,11 +166,17 @@ class _Change:
             least = _PROBABLE
         return self
 
-    def parts(self, moment: Moment, unit: Array) -> list[list[Part]]:
-        """By shape. Shares are mean squares so far. `unit` takes the values to those of y."""
+    def parts(self, moment: Moment, unit: Array, average: float | None = None) -> list[list[Part]]:
+        """Return the parts of each shape, with mean squares for shares.
+
+        `unit` takes the values to those of y. A known `average` of the change sets its level.
+        """
         axes, sizes = self._series.axes, self._sizes
         has_level = not self.shapes or log_factor(np.divide(*self._step_test(0)), 1) > _PROBABLE
-        if not has_level:
+        if average is not None:
+            shaped = sum(k * s.at(axes).mean() for s, k in zip(self.shapes, sizes[1:], strict=True))
+            has_level, sizes = True, np.append(average - shaped, sizes[1:])
+        elif not has_level:
             sizes = np.append(0, robust_fit(self._design[1:], self._target, self._ties))
         shapes = [
             [Term(term.columns, size * term.values) for term in shape.terms]

@@ -91,7 +91,9 @@ def describe(before: Array, after: Array, model: Model, earlier: Array | None, n
     asked = moment if model.moment == "both" else model.moment
     square = (size**2 + tilt.var()) * (asked != "variance") + sd_change**2 * (asked != "mean")
     sizes = fitted.unit * np.array([size, sd_change, np.sqrt(square) - error])
-    change = np.array([sd_change]) if asked == "variance" else size + tilt
+    # The direction is that of the larger of the changes that are watched.
+    is_mean_larger = model.moment == "both" and abs(size) > abs(sd_change)
+    change = np.array([sd_change]) if asked == "variance" and not is_mean_larger else size + tilt
     if asked == "variance":
         terms = _changed_terms(near, old, split, "variance")
     axis = Shape(terms).leading_column(near.axes) if terms else None

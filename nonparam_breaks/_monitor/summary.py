@@ -92,6 +92,8 @@ def _without_alarm(record: Record, what: str) -> str:
         return f"There are too few rows so far to watch {what}."
     if not later:
         return f"There has been no alarm: no row has come yet by which to judge {what}."
+    if learning := record.coverage.learning:
+        return f"There has been no alarm, but {learning:,} of {_rows(later)} went to learning."
     return f"There has been no alarm: {what} shows no change."
 
 

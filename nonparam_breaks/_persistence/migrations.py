@@ -107,11 +107,12 @@ def _detector_to_format_4(state: State) -> State:
 
 
 def _detector_to_format_5(state: State) -> State:
-    """Add an empty table of slopes, no mean column, and the logarithm of the p-value."""
+    """Add an empty table of slopes, the log p-value, and no mean column or details of sizes."""
     slopes = _empty_table(segment=int, covariate=object, slope=float, slope_se=float)
     log_pvalue = _logarithm(state["pvalue"])
     answers = {"slopes": slopes, **state["answers"]}
-    return {"mean_column": None, "log_pvalue": log_pvalue, **state, "answers": answers}
+    added = {"mean_column": None, "size_details": None, "log_pvalue": log_pvalue}
+    return {**added, **state, "answers": answers}
 
 
 def _monitor_to_format_4(state: State) -> State:
@@ -151,8 +152,9 @@ def _monitor_to_format_5(state: State) -> State:
 
 def _completed_sample(sample: State) -> State:
     """Add to a sample what formats 2 to 5 added."""
-    added: State = {"categories": {}, "time_column": None, "doubts": [], "day_first": False}
-    return {**added, "classes": (), **sample}
+    added: State = {"categories": {}, "time_column": None, "doubts": [], "classes": ()}
+    # Before format 5, False also stood for dates that did not come as text.
+    return {**added, **sample, "day_first": sample.get("day_first") or None}
 
 
 def _with_along_and_abrupt(breaks: State) -> State:

@@ -91,6 +91,7 @@ DETECTOR_FIT = Record(
         "trees": OrNone(_TREES),
         "level": OrNone(_LEVEL),
         "mean_column": OrNone(_MEAN_COLUMN),
+        "size_details": OrNone(_keyed("mean_size sd_before sd_error sd_size")),
         "answers": _ANSWERS,
     },
 )
@@ -106,7 +107,7 @@ PANEL_FIT = Record(
         "names": Labels(),
         "breaks": _COMMON_BREAKS,
         "candidates": _COMMON_BREAKS,
-        "changes": _keyed("position response probability moment jump jump_se"),
+        "changes": _keyed("position response probability moment jump jump_se sd_ratio"),
     },
 )
 

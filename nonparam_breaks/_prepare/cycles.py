@@ -56,13 +56,33 @@ _MAX_MEDIAN_ROWS = 50_000  # From which its first levels are taken.
 
 
 class Clock(NamedTuple):
-    """The caller's position of each row, and its local time in days since 1970, if dated."""
+    """The time of each row.
+
+    Attributes
+    ----------
+    rows : ndarray
+        Its position among the caller's rows.
+    days : ndarray or None
+        If the rows are dated, its time by the clock on the wall, in days since 1970.
+    elapsed : ndarray or None
+        Its time on a scale that no clock change disturbs, if the rows have dates or numeric times.
+    """
 
     rows: Array
     days: Array | None = None
+    elapsed: Array | None = None
 
     def at(self, rows: Array) -> Clock:
-        return Clock(self.rows[rows], None if self.days is None else self.days[rows])
+        """Return the clock of some of the rows."""
+        days, elapsed = (None if each is None else each[rows] for each in self[1:])
+        return Clock(self.rows[rows], days, elapsed)
+
+    def time_edges(self) -> Array | None:
+        """Return the rows at which a new time starts, or None unless some rows share a time."""
+        if self.elapsed is None:
+            return None
+        edges = 1 + np.flatnonzero(np.diff(self.elapsed))
+        return edges if 0 < len(edges) < len(self.rows) - 1 else None
 
 
 class Cycle(NamedTuple):

@@ -36,7 +36,7 @@ class Interaction(NamedTuple):
 
     def at(self, x: Array) -> Array:
         hats = self.basis.over(x)
-        return self.curves.level + hats.sum(self.curves.centre) + self.sizes @ self.design(x, hats)
+        return self.curves.centre_at(hats) + self.sizes @ self.design(x, hats)
 
     def terms(self, x: Array, hats: Basis) -> Array:
         effects = [hats.column(j, self.curves.centre) for j in self.leading]

@@ -12,8 +12,6 @@ from nonparam_breaks._types import Array
 
 # All of these are judgements.
 _MIN_KEPT_ROWS = 20  # A rule that would leave fewer is not applied.
-# See `sentinels`. A nearer extreme may be a true one, and to drop those would bias the mean.
-_SENTINEL_CLEARANCE = 10.0
 _LONGEST_FILL = 40  # Rows or, where those are finer, half days. A longer one counts as a regime.
 _MIN_HALF_DAYS = 400  # A half day is at most one part in so many, so a fill is at most a tenth.
 # Repeated rows are copies if, for each that chance would repeat, there are more than so many
@@ -31,7 +29,7 @@ def informative_rows(x: Array, y: Array, clock: Clock, independent: bool) -> Arr
             rows, x, y = rows[kept], x[kept], y[kept]
 
     keep(_first_copies(x, y, clock.days))
-    if (marked := sentinels(y, _SENTINEL_CLEARANCE)).any():
+    if (marked := sentinels(y)).any():
         keep(np.flatnonzero(~marked))
     if not independent:
         keep(measured_rows(y, _LONGEST_FILL * _half_day(clock)))

@@ -13,12 +13,13 @@ _MIN_ROWS_PER_CODE = 3  # and fills at most one row in so many.
 _BULK = (0.1, 0.9)  # The quantiles between which the other values' range is taken.
 _DISCRETE_VALUES = 10  # With no more distinct values, y is discrete, and an extreme one is no code.
 _COUNTED_ROWS = 10_000  # Among which those are counted, to bound the cost.
+_CLEARANCE = 2.0  # A nearer extreme may be a true one, and to drop those would bias the mean.
 
 
-def sentinels(y: Array, clearance: float = 1.0) -> Array:
+def sentinels(y: Array) -> Array:
     """Scattered rows that hold one extreme value, such as -999, well clear of all the others.
 
-    That is by so many times the range of their middle 80%.
+    That is by more than twice the range of their middle 80%.
     """
     found = np.zeros(len(y), dtype=bool)
     for value in (y.min(), y.max()):
@@ -28,7 +29,7 @@ def sentinels(y: Array, clearance: float = 1.0) -> Array:
         if runs >= _MIN_RUNS and marked.sum() <= most_rows:
             others = y[~marked]
             low, high = np.quantile(others, _BULK)
-            clear = np.abs(others - value).min() > clearance * (high - low)
+            clear = np.abs(others - value).min() > _CLEARANCE * (high - low)
             if clear and len(np.unique(others[:_COUNTED_ROWS])) > _DISCRETE_VALUES:
                 found |= marked
     return found

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nonparam_breaks._regression.logistic import Logistic, fit_logistic, takes_two_values
 from nonparam_breaks._regression.penalised import NormalEquations, PenalisedFit
 from nonparam_breaks._regression.splines import Basis
 from nonparam_breaks._stats.robust import (
@@ -21,6 +22,7 @@ from nonparam_breaks._types import Array
 _HALF_WEIGHT = 2.0  # In robust standard deviations. It gives the weights of Student's t on 4 df.
 _FARTHEST_LOG_SPREAD = 12.0  # A factor of 160,000 from the usual spread: no real noise is so far.
 _FEWEST_ROWS = 4  # For a curve: twice the terms of a line.
+_TWO_VALUES_TIE = 0.45  # With two values, about half of the rows or more repeat one of them.
 
 # Judgements of accuracy against time. A long stretch is fitted on runs of consecutive rows: so many
 # for each covariate, and one more for every so many rows. That starts where it saves a third.
@@ -31,16 +33,26 @@ _WORTH_SAMPLING = 1.5
 class RobustCurves(NamedTuple):
     """The coefficients of the splines of the centre and of the log spread, and the centre's level.
 
-    The spread is relative: its geometric mean is 1.
+    The spread is relative: its geometric mean is 1. The centre has `freedom` effective degrees of
+    freedom. A response with two values also has a `logistic` model, which gives its centre and its
+    variance. `centre` is then the nearest sum of splines to that, and the spread is even.
     """
 
     centre: Array
     log_spread: Array
     level: float
+    freedom: float = 1.0
+    logistic: Logistic | None = None
+
+    def centre_at(self, basis: Basis) -> Array:
+        """Return the centre at each row."""
+        if self.logistic:
+            return self.logistic.mean(basis)
+        return self.level + basis.sum(self.centre)
 
     def at(self, basis: Basis) -> tuple[Array, Array]:
         """The centre and the spread at each row."""
-        return self.level + basis.sum(self.centre), bounded_exp(basis.sum(self.log_spread))
+        return self.centre_at(basis), bounded_exp(basis.sum(self.log_spread))
 
 
 def bounded_exp(log_spread: Array) -> Array:
@@ -58,6 +70,11 @@ def fit_curves(basis: Basis, y: Array) -> RobustCurves:
     if not basis.size or len(y) < _FEWEST_ROWS:
         return RobustCurves(none, none, middle)
     ties, y = tied_share(y), y - middle
+    if ties > _TWO_VALUES_TIE and takes_two_values(y, len(basis.knots)):
+        fit = PenalisedFit(basis)
+        centre = fit.solve(_equations(basis, y, np.ones(len(y))))
+        logistic = fit_logistic(basis, y + middle, middle + basis.sum(centre))
+        return RobustCurves(centre, none, middle, fit.freedom, logistic)
     if (rows := _sampled_rows(basis)) is not None:
         basis, y = basis.at(rows), y[rows]
     fit, residual = PenalisedFit(basis), y
@@ -73,7 +90,7 @@ def fit_curves(basis: Basis, y: Array) -> RobustCurves:
     values = roots * _less_lag(y / spread, rho)
     earlier_scale = rho * roots / _lagged(spread) if rho else None
     centre = fit.solve(_equations(basis, values, roots / spread, earlier_scale), last=True)
-    return RobustCurves(centre, log_spread, middle)
+    return RobustCurves(centre, log_spread, middle, fit.freedom)
 
 
 def root_weights(shocks: Array, ties: float) -> Array:

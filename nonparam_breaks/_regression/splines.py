@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
 
@@ -116,6 +116,11 @@ class Basis:
                 before = self.at(np.arange(start - 1, start - 1 + len(scale[rows])).clip(0))
                 total += _differenced_gram(self.at(rows), scale[rows], before, earlier_scale[rows])
         return total
+
+    def with_even_knots(self) -> Basis:
+        """Return the same functions, with bends that take the knots to be evenly spaced."""
+        bends = np.where(self.bends < 0, -0.5, self.bends)
+        return replace(self, bends=bends, roughness=bends.T @ bends)
 
     def places(self) -> Array:
         """By column, each row's position among the knots."""

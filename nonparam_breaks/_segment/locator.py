@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from nonparam_breaks._measure.noise_level import detrended, has_slow_movement
 from nonparam_breaks._regression.curves import RobustCurves, bounded_exp
 from nonparam_breaks._segment.records import Location
 from nonparam_breaks._stats.robust import (
@@ -53,7 +54,7 @@ def locate(
         points = start + _sharpened(errors, spreads, row - start, first - start, last - start)
         low, row, high = points.tolist()
     row, moment = min(max(row, gap), n - gap), change.moment
-    if moment != "variance":
+    if moment != "variance" and not (sides[0].logistic or sides[1].logistic):
         both = _spread_change(errors, spreads, row - start, tied_share(near.y)) > _SPREAD_CHANGED
         moment = "both" if both else "mean"
     return Location(row, min(low, row), max(high, row), moment, change.width)
@@ -95,7 +96,10 @@ def _sharpened(errors: Array, spreads: Array, split: int, first: int, last: int)
 def _spread_change(errors: Array, spreads: Array, split: int, ties: float) -> float:
     """A score test for a change in the size of the residuals from each side's own centre."""
     n, logs = errors.shape[1], np.log(spreads)
-    residual = np.append(errors[0, :split], errors[1, split:]) / np.sqrt(spreads[0] * spreads[1])
+    sides = [errors[0, :split], errors[1, split:]]
+    if has_slow_movement(sides):
+        sides = [detrended(side) for side in sides]
+    residual = np.concatenate(sides) / np.sqrt(spreads[0] * spreads[1])
     sizes = standard(scores(residual / typical(residual, ties), ties, False).sizes)
     after = standard(1.0 * (np.arange(n) >= split))
     of_level, of_shape = sizes @ after, sizes @ (after * standard(logs[1] - logs[0]))

@@ -12,7 +12,7 @@ import numpy as np
 from nonparam_breaks._measure.drift import drift
 from nonparam_breaks._measure.gradual import less_moving_shape, straight_pieces
 from nonparam_breaks._measure.jumps import FittedCurves, Jump, jump
-from nonparam_breaks._measure.parts import Part, parts
+from nonparam_breaks._measure.sizes import Measured, Size, measure
 from nonparam_breaks._regression.mixed import NEGLIGIBLE_DRIFT, mixed_model
 from nonparam_breaks._regression.splines import basis
 from nonparam_breaks._regression.terms import drifting_lines, with_bends
@@ -22,7 +22,6 @@ from nonparam_breaks._segment.scan import Scan
 from nonparam_breaks._segment.search import best_candidates
 from nonparam_breaks._segment.stretches import Span, Stretches, length, share_of_alpha
 from nonparam_breaks._smoothing.fit import cap_gross_outliers
-from nonparam_breaks._smoothing.ranks import some_rows
 from nonparam_breaks._stats.blocks import block_means
 from nonparam_breaks._stats.robust import NO_VARIATION
 from nonparam_breaks._types import Moment
@@ -66,17 +65,20 @@ def jump_of(scan: Scan, breaks: list[Break], number: int) -> Jump:
     return _jump(scan, _beside(scan, breaks, number))
 
 
-def parts_of(scan: Scan, breaks: list[Break], number: int) -> list[Part]:
-    """What one break changed. None if it has too few rows on a side."""
-    sides, cores, _, _ = _beside(scan, breaks, number)
-    if min(map(length, sides)) < 2:
-        return []
-    location, (fewest, most) = breaks[number].location, _ATTRIBUTED_ROWS
+def measured(scan: Scan, breaks: list[Break], number: int) -> Measured:
+    """Return the size and the parts of the break with this number, between its neighbours."""
+    beside, location = _beside(scan, breaks, number), breaks[number].location
+    if (key := (location, *beside.sides, *beside.cores)) in scan.measured:
+        return scan.measured[key]
+    if min(map(length, beside.sides)) < 2:
+        return Measured(Size(), [])
+    fewest, most = _ATTRIBUTED_ROWS
     if not location.known:  # A known break has no interval.
         most = min(max(_ATTRIBUTED_INTERVALS * (location.high - location.low + 1), fewest), most)
-    before, after = (start + some_rows(stop - start, most) for start, stop in sides)
-    series = scan.searched.series.take(np.concatenate([before, after]))
-    return parts(series, scan.searched.model(*max(cores, key=length)), len(before), location.moment)
+    models = [scan.searched.model(*core) for core in beside.cores]
+    series, moved = scan.searched.series, _jump(scan, beside)
+    found = measure(series, beside.sides, models, most, moved, location.moment)
+    return scan.measured.setdefault(key, found)
 
 
 def is_abrupt(scan: Scan, breaks: list[Break], number: int) -> bool:

@@ -83,10 +83,6 @@ class Regimes:
         inside = np.unique(steps[(steps > 0) & (steps < len(y))])
         return fit_unbiased(x, y, self.smoothing, inside.tolist())
 
-    def sizes(self, breaks: list[Break]) -> Array:
-        """A column for each break."""
-        return np.reshape([self.size(breaks, k) for k in range(len(breaks))], (-1, 3)).T
-
     def size(self, breaks: list[Break], k: int) -> tuple[float, float, float]:
         """The root mean square change of what changed at one, and the mean change in each curve."""
         start = breaks[k - 1].location.position if k else 0

@@ -46,3 +46,24 @@ def among_all(location: Location, rows: Array) -> Location:
         high=int(rows[high]),
         duration=int(last - first) + 1,
     )
+
+
+def at_new_times(breaks: list[Break], edges: Array | None) -> list[Break]:
+    """Move each break to the nearest of the `edges`, so that rows of one time stay together.
+
+    The edges are the rows at which a new time starts, or None if that is all of them. A break
+    whose edge is taken moves to the next, so an episode within one time comes to span it.
+    """
+    if edges is None:
+        return breaks
+    moved: dict[int, Break] = {}
+    for location, evidence in breaks:
+        nearest = int(np.abs(edges - location.position).argmin())
+        free = [k for k in (nearest, int(edges.searchsorted(location.position))) if k not in moved]
+        if not free or free[0] == len(edges):
+            continue
+        row = int(edges[free[0]])
+        low, high = (int(edges[np.abs(edges - end).argmin()]) for end in location[1:3])
+        place = location._replace(position=row, low=min(low, row), high=max(high, row), unsure=None)
+        moved[free[0]] = Break(place, evidence)
+    return list(moved.values())

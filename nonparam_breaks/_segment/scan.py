@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import cached_property
 
+from nonparam_breaks._measure.sizes import Measured
 from nonparam_breaks._prepare.cycles import Clock
 from nonparam_breaks._prepare.prepare import Prepared, prepare
 from nonparam_breaks._segment.evidence import NO_EVIDENCE
@@ -18,7 +19,7 @@ from nonparam_breaks._segment.records import (
     Settings,
     silent,
 )
-from nonparam_breaks._segment.rows import on_all_rows
+from nonparam_breaks._segment.rows import at_new_times, on_all_rows
 from nonparam_breaks._segment.search import Search
 from nonparam_breaks._segment.stretches import Span, Stretches, length, trimmed
 from nonparam_breaks._types import Array
@@ -33,9 +34,11 @@ class Scan:
 
     def __init__(self, x: Array, y: Array, clock: Clock, settings: Settings) -> None:
         self.x, self.y, self._clock = x, y, clock
+        self.time_edges = clock.time_edges()
         self.settings = settings._replace(method="scan")
         # Whether the p-values of the breaks that it is asked about allow for wander.
         self.allows_wander = settings.method == "scan" and settings.dependence == "auto"
+        self.measured: dict[Hashable, Measured] = {}  # By break and segments, as `reading` asks.
 
     @cached_property
     def prepared(self) -> Prepared:
@@ -79,9 +82,10 @@ class Scan:
             found = Search(self.searched).run(advance)
         profile = evidence_profile(len(rows), found.breaks, found.misses)
         detection = Detection(found.breaks, found.tests, profile)
-        if len(rows) == n:
-            return detection
-        return on_all_rows(detection, rows, n, self.searched.gap, midway=False)
+        if len(rows) < n:
+            detection = on_all_rows(detection, rows, n, self.searched.gap, midway=False)
+        breaks = sorted(at_new_times(detection.breaks, self.time_edges))
+        return detection._replace(breaks=[b for b in breaks if b.location.position not in known])
 
     def spans(self, breaks: list[Break]) -> list[Span]:
         """The segments among the prepared rows, less the rows of any ramp."""

@@ -8,7 +8,7 @@ from itertools import compress, pairwise
 import numpy as np
 
 from nonparam_breaks._segment.records import Break
-from nonparam_breaks._segment.regimes import Regimes
+from nonparam_breaks._segment.sizes import Sizes
 from nonparam_breaks._types import Array
 
 _SPARSE_QUANTILE = 0.25  # Of the rows in a duration. A judgement: holidays and outages lie below.
@@ -22,7 +22,7 @@ def rows_in(duration: float, days: Array) -> int:
     return max(int(np.quantile(counts, _SPARSE_QUANTILE)), 2) if len(counts) else len(days)
 
 
-def lasting(breaks: list[Break], regimes: Regimes, days: Array, duration: float) -> list[Break]:
+def lasting(breaks: list[Break], sizes: Sizes, days: Array, duration: float) -> list[Break]:
     """Drop the weaker end of a segment shorter than `duration`; both, if one undoes the other."""
     times = np.append(days, days[-1] + np.median(np.diff(days)) if len(days) > 1 else 0)
 
@@ -34,9 +34,13 @@ def lasting(breaks: list[Break], regimes: Regimes, days: Array, duration: float)
         short, log_p = is_short(breaks), [found.evidence.log_pvalue for found in breaks]
         return np.where(short[1:] | short[:-1], log_p, -np.inf)
 
-    changes, short, kept = regimes.sizes(breaks)[1:].T, is_short(breaks), [True] * len(breaks)
-    for k, (first, second) in enumerate(pairwise(changes)):
-        if short[k + 1] and kept[k] and np.hypot(*(first + second)) < np.hypot(*first) / 2:
+    def is_undone(k: int) -> bool:
+        first, second = (np.array(sizes.of(breaks, each)[1:]) for each in (k, k + 1))
+        return bool(np.hypot(*(first + second)) < np.hypot(*first) / 2)
+
+    short, kept = is_short(breaks), [True] * len(breaks)
+    for k in range(len(breaks) - 1):
+        if short[k + 1] and kept[k] and is_undone(k):
             kept[k], kept[k + 1] = breaks[k].location.known, breaks[k + 1].location.known
     return _dropping(list(compress(breaks, kept)), weakness)
 
@@ -57,7 +61,7 @@ def spaced(breaks: list[Break], n: int, least: int) -> list[Break]:
 
 def strongest(
     breaks: list[Break],
-    regimes: Regimes,
+    sizes: Sizes,
     least: Callable[[int, int], float] | None,
     most: int | None,
 ) -> list[Break]:
@@ -70,8 +74,8 @@ def strongest(
         if least is None:
             return np.full(len(breaks), -np.inf)
         before = pairwise([0, *(found.location.position for found in breaks)])
-        sizes = regimes.sizes(breaks)[0]
-        return np.where(sizes < [least(*span) for span in before], -sizes, -np.inf)
+        magnitudes = np.array([sizes.of(breaks, k)[0] for k in range(len(breaks))])
+        return np.where(magnitudes < [least(*span) for span in before], -magnitudes, -np.inf)
 
     known = [found for found in breaks if found.location.known]
     large = [found for found in _dropping(breaks, weakness) if not found.location.known]

@@ -41,8 +41,10 @@ from nonparam_breaks._weigh.shapes import (
     USUAL_SHAPE,
     Scored,
     Shape,
+    Term,
     less_moving_mean,
     likeliest_shapes,
+    moving_rows,
 )
 from nonparam_breaks._weigh.splits import everywhere
 from nonparam_breaks._weigh.step_model import Prior, StepModel
@@ -59,6 +61,7 @@ _SHAPE_ODDS, _SHAPE = 0.9, Prior(wander_odds=1.0, change_odds_under_wander=0.5)
 _SPREAD_ODDS, _SPREAD = 0.22, Prior(wander_odds=0.15, change_odds_under_wander=0.4)
 _SPREAD_JUMP_ODDS, _SPREAD_JUMP = 0.18, _SPREAD._replace(least=0.35)  # In half logs: a ratio of 2.
 _SPREAD_SHAPE_ODDS, _SPREAD_SHAPE = 0.5, Prior(wander_odds=2.0, change_odds_under_wander=0.5)
+_CALIBRATION_ODDS = 0.8  # For two values of y, it has about the odds of all the changes of spread.
 _CONTAGION = 30.0  # Where the level is all wander, the other odds of wander grow by this factor.
 
 # The rest are judgements. Which views a stretch has:
@@ -72,6 +75,8 @@ _MARK_ROWS = 5  # A large jump leaves so many shocks in a row beyond what chance
 _MARK_MARGIN = 2  # a chi-square of this more than 2 log n, the largest that n would have.
 _SPARSE_TIES = 0.5  # With more rows at one value, scores keep the size of the others.
 _MAX_LINES = 24  # That the mixed model fits anew. They are those that drift furthest.
+# With so few rows, or along a line with more drift, a test of shape has little power.
+_FEW_ROWS_FOR_SHAPES, _HIDING_DRIFT = 200, 0.5
 _WIDTHS, _VALUES_A_WIDTH = (1, 3, 5, 9, 17, 33), 6  # A ramp takes at most a sixth of the values.
 
 # And how their values are formed, so as to be nearly normal:
@@ -134,6 +139,8 @@ def aspects(
         ]
         splits = everywhere(n, len(series.axes.each), _margin_share(n) * n)
         shapes = likeliest_shapes(scored, series.axes, splits)
+    if curves.logistic:
+        return _of_two_values(views, series, curves, given_x, shapes[:1], moment, gap)
     found = []
     if moment != "variance":
         found.append(Aspect("mean", views.level(gap, series, curves)))
@@ -146,6 +153,33 @@ def aspects(
         if shapes:
             view = views.along(shapes[1], left.sizes, 1.0, _SPREAD_SHAPE_ODDS, _SPREAD_SHAPE)
             found.append(Aspect("variance", [view], shapes[1]))
+    return found
+
+
+def _of_two_values(
+    views: _Views,
+    series: Series,
+    curves: RobustCurves,
+    given_x: GivenX,
+    shapes: list[Shape],
+    moment: Moment,
+    gap: int,
+) -> list[Aspect]:
+    """Return the aspects of a logistic model, whose variance has no change of its own.
+
+    Its place goes to a change of the calibration slope (Cox, 1958), which scales the log odds.
+    """
+    assert curves.logistic
+    if moment == "variance":
+        return []
+    found = [Aspect("mean", views.level(gap, series, curves))]
+    if shapes:
+        own = series.terms(curves.logistic.coefficients, given_x)
+        terms = [Term((j,), values) for j, values in enumerate(own)]
+        log_odds = Shape(terms, _CALIBRATION_ODDS / _SHAPE_ODDS)
+        variances = curves.logistic.relative_variance(series.basis)
+        for shape in (*shapes, log_odds):
+            found.append(Aspect("mean", [views.along_log_odds(shape, variances)], shape))
     return found
 
 
@@ -192,15 +226,20 @@ class _Views:
         fitted = terms.coefficients_of(series.basis, curves.centre)
         mixed = mixed_model(terms, series.basis, tamed, fitted, 1 / left.unit, jumps[0].edges)
         mixed.values[:] += jumps[0].values - block_means(tamed, jumps[0].edges)  # Any end slopes.
-        return views + self._mixed_views(mixed, jumps[0]) + plain[1:]
+        return views + self._mixed_views(mixed, lines.drift, jumps[0]) + plain[1:]
 
-    def _mixed_views(self, mixed: MixedModel, plain: StepModel) -> list[View]:
+    def _mixed_views(self, mixed: MixedModel, drift: Array, plain: StepModel) -> list[View]:
         """Return the views of a step and of new slopes, in place of the `plain` residuals' view."""
         prior = plain.prior._replace(least=0.0, change_odds_under_wander=_MIXED_ODDS_UNDER_WANDER)
         level = level_model(mixed, plain.values, plain.edges, prior)
         views = [View(_MIXED_STEP_ODDS, level)]
         weights = block_means(1 / self._left.unit, plain.edges)
-        if slopes := slope_model(mixed, level, weights, self._margin(plain.n)):
+        # In a long interval, the other lines are left to the shapes, whose test stays valid if the
+        # covariates interact.
+        count = (
+            len(drift) if self._n <= _FEW_ROWS_FOR_SHAPES else int((drift > _HIDING_DRIFT).sum())
+        )
+        if slopes := slope_model(mixed, count, level, weights, self._margin(plain.n)):
             views.append(View(_MIXED_SLOPES_ODDS, slopes))
         return views
 
@@ -224,9 +263,28 @@ class _Views:
     def along(
         self, shape: Shape, values: Array, weights: Array | float, odds: float, prior: Prior
     ) -> View:
-        """Slopes on a shape, in blocks of equal information: alike however x moves."""
+        """Return the view of the slope of some values on a shape."""
+        terms = less_moving_mean(standard(shape.at(self._axes)))
+        return self._slopes(shape, standard(terms), values, weights, odds, prior)
+
+    def along_log_odds(self, shape: Shape, variances: Array) -> View:
+        """Return the view of the log odds' slope on a shape, by the logistic model's score."""
+        curve, width = standard(shape.at(self._axes)), moving_rows(self._n)
+        terms = curve - moving_mean(variances * curve, width) / moving_mean(variances, width)
+        working = self._left.shocks / variances
+        return self._slopes(shape, standard(terms), working, variances, _SHAPE_ODDS, _SHAPE)
+
+    def _slopes(
+        self,
+        shape: Shape,
+        terms: Array,
+        values: Array,
+        weights: Array | float,
+        odds: float,
+        prior: Prior,
+    ) -> View:
+        """Return slopes on a shape's centred `terms`, in blocks of equal information."""
         curve = standard(shape.at(self._axes))
-        terms = standard(less_moving_mean(curve))
         heaviest = int(np.abs(curve).max() ** 2)
         rows = min(heaviest, self._n // _FEWEST_SHAPE_BLOCKS, _MOST_LEVERAGE_ROWS)
         weighted = weights * terms
@@ -274,17 +332,18 @@ def _margin_share(n: int) -> float:
 
 
 def _log_roughness(left: Residuals, edges: Array) -> Array:
-    """By block, half the log size of the differences, less what a rescaled curve explains nearby.
+    """Return half the log size of the differences in each block, net of growth and of the curve.
 
-    Where a relation collapses, the residuals from one curve are large, but the noise is not.
+    Where y grows fast, or a relation collapses, the residuals from one curve change much from row
+    to row, but the noise does not. So each is fitted to the differences nearby, and taken out.
     """
     rough, curve = differences(left.values), differences(left.centre / left.unit)
     roots = block_means(np.sqrt(np.abs(rough)), edges)
-    if curve.any():
-        products = np.array([rough * curve, curve * curve])
+    for regressor in filter(np.any, (np.ones(len(rough)), curve)):
+        products = np.array([rough * regressor, regressor * regressor])
         for side in (-1, 1):  # One of the two windows avoids any break.
             cross, own = moving_mean(products, _RESCALING_ROWS, side * (_RESCALING_ROWS // 2))
-            rest = rough - curve * cross / (own + (1e-9 * own.mean() + 1e-100))
+            rest = rough - regressor * cross / (own + (1e-9 * own.mean() + 1e-100))
             roots = np.minimum(roots, block_means(np.sqrt(np.abs(rest)), edges))
     offset = _ROOT_OFFSET * roots.mean() + left.ties / 2 + FLOOR
     return without_outliers(np.log(roots + offset), _WILD_BLOCKS)

@@ -26,7 +26,7 @@ class StretchModel:
 
     def centre(self, rows: Series) -> Array:
         """At any rows of the series that this one is part of."""
-        return self.curves.level + rows.basis.sum(self.curves.centre)
+        return self.curves.centre_at(rows.basis)
 
     def spread(self, rows: Series) -> Array:
         """The same, relative to its geometric mean."""

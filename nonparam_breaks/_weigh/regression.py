@@ -38,13 +38,13 @@ def level_model(mixed: MixedModel, residuals: Array, edges: Array, prior: Prior)
 
 
 def slope_model(
-    mixed: MixedModel, level: StepModel, weights: Array, margin: int
+    mixed: MixedModel, count: int, level: StepModel, weights: Array, margin: int
 ) -> SlopeModel | None:
-    """Return the model of a change in the slopes, or None if there are too few values for one.
+    """Return the model of a change in the first `count` slopes, or None if there can be none.
 
     `weights` are those by which the values were multiplied.
     """
-    count = min(mixed.line_count, _MAX_SLOPES, level.n // 4 - _SPARE_ROWS)
+    count = min(count, _MAX_SLOPES, level.n // 4 - _SPARE_ROWS)
     if count < 1:
         return None
     lines = (mixed.table[:count] / weights).clip(-_FARTHEST, _FARTHEST)

@@ -29,6 +29,8 @@ _CHANCE_VARIATION = 0.3  # In the logarithm of a local variance of 101 rows: two
 _LEAST_LOCAL_VARIANCE = 0.01  # Of the usual one, so that a flat run does not take all the weight.
 _CHANCE_SHARE = 1.1  # Times the independent share: up to a tenth is explained by chance.
 _SLOW_REACH = 7  # Rows on each side of the running median that is the slow part.
+_LEAST_NOISE = 0.02  # Second differences over first ones. A smoother line has only rounding.
+_SMOOTHNESS_ROWS = 2048  # The first so many show that.
 
 
 class Residuals(NamedTuple):
@@ -81,7 +83,7 @@ def residuals(
         unpredictable=own.unpredictable,
         sizes=standard(sizes),
         no_size=-whole.sum() / n / (variance(sizes) ** 0.5 + 1e-9),
-        independent_variance_share=independent_share,
+        independent_variance_share=independent_share if _is_noisy(values) else 0.0,
         weights=_weights(shocks, ties),
     )
 
@@ -105,3 +107,9 @@ def _over_spread(residual: Array, spread: Array) -> Array:
     if abs(slow).sum() <= abs(residual - slow).sum():
         return scaled
     return slow + (residual - slow) / spread
+
+
+def _is_noisy(values: Array) -> bool:
+    """Return whether the values are rougher than a smooth line, which has no spread to test."""
+    changes = np.diff(values[:_SMOOTHNESS_ROWS])
+    return bool(np.abs(np.diff(changes)).sum() >= _LEAST_NOISE * np.abs(changes).sum())

@@ -20,6 +20,7 @@ from nonparam_breaks._weigh.series import Series
 from nonparam_breaks._weigh.shapes import Shape, Term
 
 _FAR_SCORE = 1e6  # To which the map to normal scores is carried on. Shocks are clipped far sooner.
+_NO_ODDS = 1e-30  # Of an aspect that cannot change. Its logarithm must be finite.
 PLAIN_ASPECTS = 3  # The level, the spread and the level's scores, which come before the shapes.
 
 # The rest are judgements.
@@ -83,6 +84,8 @@ class SequentialScores:
         self._shapes = of_mean + of_spread
         self.odds = np.array([_LEVEL, _SPREAD, _SCORES, *(shape.prior for shape in self._shapes)])
         self.of_mean = np.repeat([1, 0, 1, 0], [1, 1, 1 + len(of_mean), len(of_spread)])
+        if self._curves.logistic:  # The variance of two values has no change of its own.
+            self.odds[self.of_mean == 0] = _NO_ODDS
         self._source = np.append([0, 2], np.where(self.of_mean[2:], 1, 3))
         # What the curves missed must not pass for a change when x drifts.
         values = self._products(series, plain)[0].clip(-_LARGEST_PRODUCT, _LARGEST_PRODUCT)
@@ -111,7 +114,10 @@ class SequentialScores:
         shapes = np.ones((len(self._source), len(rows.y)))
         for k, shape in enumerate(self._shapes):
             shapes[PLAIN_ASPECTS + k] = shape.at(rows.axes)
-        return shapes * ((plain - self._means) / self._units)[self._source], shapes * shapes
+        variances = shapes * shapes
+        if self._curves.logistic:
+            variances *= self._curves.logistic.relative_variance(rows.basis)
+        return shapes * ((plain - self._means) / self._units)[self._source], variances
 
     def _tamed(self, level: Array) -> Array:
         """Hampel's filter on past rows: it pulls in up to three wild ones, and lets a step pass."""

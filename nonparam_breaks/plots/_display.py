@@ -101,8 +101,8 @@ class Display(ABC):
 
 
 def plain(text: str) -> str:
-    """Keep matplotlib from reading dollar signs as mathematics."""
-    return text.replace("$", r"\$")
+    """Return text that matplotlib neither reads as mathematics nor hides from a legend."""
+    return " " * text.startswith("_") + text.replace("$", r"\$")
 
 
 def say(ax: Any, message: str) -> None:
