@@ -307,7 +307,8 @@ default="epanechnikov"
         """
         findings = findings_of(self)
         periods = read_periods(findings.sample, start, stop, baseline)
-        state = effect_in(findings.sample, periods, findings.alpha, self.dependence)
+        dependence = findings.dependence or self.dependence
+        state = effect_in(findings.sample, periods, findings.alpha, dependence)
         warn(state["cautions"])
         return Effect(state)
 

@@ -157,6 +157,7 @@ def _findings(
         trees=regimes.trees,
         answers=answers,
         attribution=by_position(parts, breaks["position"]),
+        dependence=scan.settings.dependence,
         size_details=_size_details(sample, scan, kept.breaks)
         if settings.method == "scan"
         else None,

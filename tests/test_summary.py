@@ -202,10 +202,10 @@ def test_a_lone_covariate_is_not_singled_out():
     assert "changed shape, typically" in words(fit(x, 3 * x * after(300, 600) + noise()))
 
 
-def test_what_qualifies_the_average_change_comes_before_the_regions_of_x():
+def test_what_qualifies_the_average_change_comes_before_the_change_along_x():
     t, x = np.arange(600), noise(seed=1)
     said = words(fit(x, t / 10 - (20 + 4 * x) * after(300, 600) + noise()))
-    assert re.search(r"\)\. This is net of slow movement: [^:]* For x0 ", said)
+    assert re.search(r"\)\. This is net of slow movement: [^:]* The slope on x0 ", said)
 
 
 def test_no_column_repeats_another():

@@ -18,7 +18,7 @@ from nonparam_breaks._input.time_index import as_numeric_times
 from nonparam_breaks._smoothing.curves import KernelCurves
 from nonparam_breaks._smoothing.interactions import Trees
 from nonparam_breaks._smoothing.kernels import Smoothing
-from nonparam_breaks._types import Array
+from nonparam_breaks._types import Array, Dependence
 
 _GAP = 3.5  # In usual spacings: just more than a weekend between working days.
 
@@ -52,6 +52,7 @@ class Findings:
     mean_column: MeanColumn | None = None
     log_pvalue: float = 0.0
     size_details: dict[str, Array] | None = None
+    dependence: Dependence | None = None  # Releases before 0.5 did not store it.
 
     def segments(self) -> list[tuple[int, int]]:
         return list(pairwise([0, *self.breaks["position"].tolist(), len(self.sample.y)]))

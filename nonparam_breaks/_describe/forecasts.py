@@ -7,6 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
+from sklearn.decomposition import PCA
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 from nonparam_breaks._describe.cautions import poor_covariates
 from nonparam_breaks._describe.wording import listed, printed_labels
@@ -17,6 +20,7 @@ from nonparam_breaks._input.time_index import in_days
 from nonparam_breaks._persistence.index import plain_index
 from nonparam_breaks._prepare.fitted_rows import DAY, POSITION, FittedRows, X, Y
 from nonparam_breaks._prepare.seen import Seen
+from nonparam_breaks._prepare.sentinels import sentinels
 from nonparam_breaks._segment.records import Settings, silent
 from nonparam_breaks._segment.search import Search
 from nonparam_breaks._segment.stretches import SHORTEST, Stretches
@@ -29,17 +33,24 @@ _BASELINE_BREAK_ALPHA = 0.01  # So about one stable baseline in a hundred is sai
 _MAX_UNSEEN_SHARE = 0.2  # Of the later rows, with an x that the baseline does not cover.
 _MIN_BLAME = 0.25  # A covariate is named if it is uncovered in more than this share of those.
 
+# Judgements about what a baseline supports.
+_MIN_ROWS_PER_COVARIATE, _ROWS_PER_COMPONENT = 3, 10
+_MAX_GAP_RATIO = 20  # To the baseline. A longer gap counts as so long, which bounds the cost.
+
 _MIN_SHOWN_ROWS = 60  # Of the baseline, in the picture. A judgement: enough to see its usual noise.
 
 
 def effect_in(
     sample: Sample, periods: Periods, alpha: float, dependence: Dependence
 ) -> dict[str, Any]:
-    """The state of an `Effect`."""
+    """Return the state of an `Effect`."""
     (first, end), (start, stop), rows = periods.baseline, periods.event, table_of(sample)
+    rows = rows[~sentinels(rows[:, Y])]
     baseline, later = (rows[slice(*rows[:, POSITION].searchsorted(span))] for span in periods[:2])
-    fitted = FittedRows(baseline, list(sample.categories), dependence)
-    found = counterfactual(fitted, baseline, later, _rows_between(baseline, later), dependence)
+    ahead = _rows_between(baseline, later)
+    *tables, coded = _with_supported_covariates(baseline, later, list(sample.categories))
+    fitted = FittedRows(tables[0], coded, dependence)
+    found = counterfactual(fitted, tables[0], tables[1], ahead, dependence)
     total, at = found.totals[-1], later[:, POSITION].astype(np.intp) - start
     expected, margin, differences = np.full((3, stop - start), np.nan)
     differences[at], expected[at] = found.differences, later[:, Y] - found.differences
@@ -48,7 +59,7 @@ def effect_in(
     band = np.transpose([each.interval(alpha) for each in found.totals])
     shown = max(end - max(stop - end, _MIN_SHOWN_ROWS), first)
     labels = printed_labels(sample.index[[first, end - 1]])
-    prefix = "row " * sample.index.equals(pd.RangeIndex(len(sample.y)))
+    prefix = "row " * bool(sample.index.equals(pd.RangeIndex(len(sample.y))))
     return {
         "total": (float(cumulative[-1]), *band[:, -1].tolist()),
         "pvalue": total.pvalue,
@@ -73,7 +84,11 @@ def effect_in(
         "name": sample.y_name,
         "prefix": prefix,
         "baseline": prefix + " to ".join(labels),
-        "cautions": periods.doubts + _cautions(sample, fitted, baseline, later, dependence),
+        "cautions": [
+            *periods.doubts,
+            *_cautions(sample, fitted, baseline, max(len(later), int(ahead[-1]) + 1), dependence),
+            *_uncovered_rows(sample, baseline[:, X:], later[:, X:]),
+        ],
     }
 
 
@@ -96,19 +111,43 @@ def _rows_between(baseline: Array, later: Array) -> Array:
     ahead = later[:, POSITION] - baseline[-1, POSITION]
     if (span := np.ptp(baseline[:, DAY])) > 0:
         by_time = (later[:, DAY] - baseline[-1, DAY]) * (len(baseline) - 1) / span
-        ahead += np.maximum.accumulate(np.maximum(by_time - ahead, 0))
+        gaps = (by_time - ahead).clip(0, _MAX_GAP_RATIO * len(baseline))
+        ahead += np.maximum.accumulate(gaps)
     return ahead.astype(np.intp) - 1
 
 
+def _with_supported_covariates(
+    baseline: Array, later: Array, coded: list[int]
+) -> tuple[Array, Array, list[int]]:
+    """Return both tables and their categorical columns, with as many covariates as can be fitted.
+
+    Numbers too many for the baseline would fit its noise. They give way to their leading principal
+    components, as in Stock and Watson's (2002) forecasts from many predictors.
+    """
+    numeric = [X + j for j in range(baseline.shape[1] - X) if j not in coded]
+    if len(numeric) * _MIN_ROWS_PER_COVARIATE <= len(baseline):
+        return baseline, later, coded
+    count = max(len(baseline) // _ROWS_PER_COMPONENT, 1)
+    components = make_pipeline(StandardScaler(), PCA(count, svd_solver="full"))
+    with np.errstate(invalid="ignore"):  # Constant columns have no share of the variance.
+        components.fit(baseline[:, numeric])
+    baseline, later = (
+        np.column_stack([np.delete(rows, numeric, axis=1), components.transform(rows[:, numeric])])
+        for rows in (baseline, later)
+    )
+    return baseline, later, list(range(len(coded)))
+
+
 def _cautions(
-    sample: Sample, fitted: FittedRows, baseline: Array, later: Array, dependence: Dependence
+    sample: Sample, fitted: FittedRows, baseline: Array, horizon: int, dependence: Dependence
 ) -> list[str]:
+    """Return the warnings about a baseline from which so many rows ahead are forecast."""
     n, prepared = len(baseline), fitted.prepared
     first, last = baseline[[0, -1], POSITION].astype(int)
     cautions = poor_covariates(*sample.standardised(first, last + 1), sample)
-    if n < _MIN_BASELINE_ROWS or len(later) > _MAX_PERIOD_RATIO * n:
+    if n < _MIN_BASELINE_ROWS or horizon > _MAX_PERIOD_RATIO * n:
         cautions.append(
-            f"The baseline is too short, at {n} rows for {len(later)} later ones, to show how "
+            f"The baseline is too short, at {n} rows for {horizon} later ones, to show how "
             f"{sample.y_name} usually moves, so the interval may be too narrow. Use a longer "
             "baseline, or a shorter period."
         )
@@ -121,13 +160,28 @@ def _cautions(
             f"The baseline has a break at {when}, so it mixes two relations, and the effect may be "
             f"wrong or its interval too wide. Start it there, with baseline=({row}, {last + 1})."
         )
-    unseen = ~Seen(baseline[:, X:], list(sample.categories)).by_column(later[:, X:])
-    if (share := unseen.any(axis=0).mean()) > _MAX_UNSEEN_SHARE:
-        blamed = np.flatnonzero(unseen.mean(axis=1) > _MIN_BLAME * share)
-        names = np.take(sample.x_names, blamed).tolist()
-        cautions.append(
-            f"The baseline does not cover the values of {listed(names) or 'X'} in {share:.0%} of "
-            "the later rows. The curve is carried on there in a straight line, which may be wrong. "
-            "Use a baseline that covers them, or leave that covariate out."
-        )
     return cautions
+
+
+def _uncovered_rows(sample: Sample, baseline: Array, later: Array) -> list[str]:
+    """Return a warning if the baseline's covariates cannot speak for some of the later rows.
+
+    Rows just outside its values matter only if they are many. Any row matters whose category is
+    new, or whose value is further from the baseline's range than that range is wide.
+    """
+    coded = list(sample.categories)
+    unseen = ~Seen(baseline, coded).by_column(later)
+    if unseen.any(axis=0).mean() <= _MAX_UNSEEN_SHARE:
+        low, high = baseline.min(axis=0), baseline.max(axis=0)
+        is_far = np.maximum(low - later, later - high) > high - low
+        is_far[:, coded] = True
+        unseen &= is_far.T
+    if not (count := int(unseen.any(axis=0).sum())):
+        return []
+    blamed = np.flatnonzero(unseen.sum(axis=1) > _MIN_BLAME * count)
+    names = np.take(sample.x_names, blamed).tolist()
+    return [
+        f"The baseline does not cover the values of {listed(names) or 'X'} in {count:,} of the "
+        f"{len(later):,} later rows. The curve is carried on there in a straight line, which may "
+        "be wrong. Use a baseline that covers them, or leave that covariate out."
+    ]

@@ -12,6 +12,7 @@ from scipy.special import stdtr
 from nonparam_breaks._forecast.mean_curve import REFITTED_ROWS, MeanCurve
 from nonparam_breaks._forecast.noise import Noise
 from nonparam_breaks._prepare.fitted_rows import FittedRows
+from nonparam_breaks._smoothing.fit import cap_gross_outliers
 from nonparam_breaks._stats.robust import FLOOR
 from nonparam_breaks._types import Array, Dependence
 
@@ -41,7 +42,8 @@ class Total(NamedTuple):
         """Equal-tailed, by Brent's method on the mixture's distribution function."""
 
         def end(sign: int) -> float:
-            reach = self.scales.max() / alpha + np.ptp(self.centres)
+            rounding = 1e-12 * np.abs(self.centres).max()
+            reach = self.scales.max() / alpha + np.ptp(self.centres) + rounding
             ends = self.centres.min() - 2 * reach, self.centres.max() + 2 * reach
             return brentq(lambda v: self._tail(v, sign) - alpha / 2, *ends, xtol=1e-12 * reach)
 
@@ -73,7 +75,10 @@ def counterfactual(
     block = min(int(ahead[-1]) // _MAX_STEPS + 1, max(len(baseline) // _MIN_PAST_STEPS, 1))
     steps = ahead // block
     past_steps = min(len(baseline) // block, REFITTED_ROWS)
-    errors, design = curve.past(baseline[-past_steps * block :], block)
+    all_errors, design = curve.past(baseline[-past_steps * block :], block)
+    # The noise is modelled without its outliers. They come again, independently, at the same rate.
+    errors = cap_gross_outliers(all_errors)
+    outliers = all_errors - errors
     past = errors.reshape(-1, block).mean(axis=1)
     leverage = curve.leverage[: past_steps - 1] if len(errors) <= REFITTED_ROWS else 0.0
     noise = Noise(past, block, dependence, leverage)
@@ -81,6 +86,7 @@ def counterfactual(
     past, design = noise.past(past), noise.past(design)
 
     residual, spread, curve_variance, regressors = curve.at(later, steps)
+    residual += fitted.clipped_off(later) - spread * outliers.mean()
     horizon = len(regressors)
     checkpoints = np.unique(steps[np.linspace(0, len(steps) - 1, _CHECKPOINTS).astype(int)])
     upto = 1.0 * (np.arange(horizon) <= checkpoints[:, None])
@@ -92,6 +98,8 @@ def counterfactual(
     # Rows vary about their step's mean, which cancels only as far as the step is whole and even.
     uneven = np.bincount(steps, spread**2) - np.bincount(steps, spread) ** 2 / block
     uneven = within_variance * upto @ np.maximum(uneven, 0)
+    exposure = (spread**2).cumsum() + spread.cumsum() ** 2 / len(outliers)
+    uneven += outliers.var() * exposure[ends - 1]
 
     parts, means, variances = [], [], []
     for each in noise.forecasts(horizon):

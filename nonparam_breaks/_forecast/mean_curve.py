@@ -98,7 +98,7 @@ class MeanCurve:
             errors.append((residual - design @ self._coefficients) / spread)
             scaled = design / spread[:, None]
             means.append(scaled.reshape(-1, block, design.shape[1]).mean(axis=1))
-        return cap_gross_outliers(np.concatenate(errors)), np.concatenate(means)
+        return np.concatenate(errors), np.concatenate(means)
 
     def _at(self, rows: Array) -> tuple[Array, Array, Array]:
         """The regressors, y less its robust centre, and its spread.

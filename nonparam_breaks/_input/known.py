@@ -59,8 +59,7 @@ def row_of(sample: Sample, key: Any, parameter: str) -> int:
         return row
     if is_integer(key) and (row := _year(sample, key)) is not None:
         return row
-    text = month_first(key) if sample.day_first and isinstance(key, str) else key
-    if times is not None and (time := _time(text, times, parameter)) is not None:
+    if times is not None and (time := time_of(sample, key, parameter)) is not None:
         if times[0] <= time <= times[-1]:
             return int(np.argmax(times >= time))
     elif not is_integer(key):
@@ -107,8 +106,11 @@ def _on_level(part: Any, level: pd.Index) -> Any:
     return part
 
 
-def _time(key: Any, times: pd.Index, parameter: str) -> Any:
-    """None unless the key is a time of the same kind as these."""
+def time_of(sample: Sample, key: Any, parameter: str) -> Any:
+    """Return the key as a time of the same kind as the sample's, or None if it is not one."""
+    if (times := sample.times) is None:
+        return None
+    key = month_first(key) if sample.day_first and isinstance(key, str) else key
     if times.dtype.kind not in "Mm":
         return key if isinstance(key, Real) and not isinstance(key, bool) else None
     key = key.start_time if isinstance(key, pd.Period) else key

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from nonparam_breaks._input.known import doubts_about_integers, row_of
+from nonparam_breaks._input.known import doubts_about_integers, row_of, time_of
 from nonparam_breaks._input.parameters import is_integer
 from nonparam_breaks._input.sample import Sample
 
@@ -26,7 +26,7 @@ def read_periods(sample: Sample, start: Any, stop: Any, baseline: Any) -> Period
     def row(key: Any, parameter: str, default: int | None) -> int:
         if key is None and default is not None:
             return default
-        if parameter != "start" and is_integer(key) and key == n:
+        if parameter != "start" and _is_the_end(sample, key, parameter):
             return n
         found = row_of(sample, key, parameter)
         doubts.extend(doubts_about_integers(sample, key, found, parameter))
@@ -55,6 +55,15 @@ def read_periods(sample: Sample, start: Any, stop: Any, baseline: Any) -> Period
             "period."
         )
     return Periods(rows, event, doubts)
+
+
+def _is_the_end(sample: Sample, key: Any, parameter: str) -> bool:
+    """Return whether the key is the position past the last row, or the time of a next row."""
+    if is_integer(key) or (times := sample.times) is None:
+        return is_integer(key) and key == len(sample.y)
+    if (time := time_of(sample, key, parameter)) is None or time <= times[-1]:
+        return False
+    return bool(time - times[-1] <= (times[1:] - times[:-1]).max())
 
 
 def _is_pair(value: Any) -> bool:

@@ -111,7 +111,9 @@ def _detector_to_format_5(state: State) -> State:
     slopes = _empty_table(segment=int, covariate=object, slope=float, slope_se=float)
     log_pvalue = _logarithm(state["pvalue"])
     answers = {"slopes": slopes, **state["answers"]}
-    added = {"mean_column": None, "size_details": None, "log_pvalue": log_pvalue}
+    added = dict.fromkeys(["mean_column", "size_details", "dependence"]) | {
+        "log_pvalue": log_pvalue
+    }
     return {**added, **state, "answers": answers}
 
 

@@ -91,6 +91,7 @@ DETECTOR_FIT = Record(
         "trees": OrNone(_TREES),
         "level": OrNone(_LEVEL),
         "mean_column": OrNone(_MEAN_COLUMN),
+        **_plain("dependence"),
         "size_details": OrNone(_keyed("mean_size sd_before sd_error sd_size")),
         "answers": _ANSWERS,
     },

@@ -135,14 +135,17 @@ def waves(days: Array) -> Array:
     return np.stack([np.cos(angles), np.sin(angles)], axis=1)
 
 
-def seasons(residual: Array, clock: Clock, centre: Array, x: Array) -> Array:
+def seasons(
+    residual: Array, clock: Clock, centre: Array, x: Array, has_cycle: bool = False
+) -> Array:
     """The sizes of the clear harmonics of the year, fitted beside the curve and any clear steps.
 
     It is feasible generalised least squares. Each harmonic is then shrunk by its Wald chi-square.
+    Monthly rows get harmonics, which cost less than twelve levels, unless the series `has_cycle`.
     """
     n, days = len(residual), clock.days
     none = np.zeros((_HARMONICS, 2))
-    if days is None or not 0 < _spacing(days) < _SHORTEST_MONTH:
+    if days is None or not 0 < _spacing(days) < (_SHORTEST_MONTH if has_cycle else 32):
         return none
     if np.minimum(np.diff(days), _MAX_GAP_DAYS).sum() < _MIN_SEASON_DAYS:
         return none

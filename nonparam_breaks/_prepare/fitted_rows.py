@@ -69,6 +69,11 @@ class FittedRows:
         x, _, clock = self._standardised(rows)
         return self.prepared.covariates(x, clock)
 
+    def clipped_off(self, rows: Array) -> Array:
+        """Return the part of each y, in its `unit`, that is too far out for `over` to keep."""
+        y = rows[:, Y] - year_at(self._year, clock_of(rows).days)
+        return (y - self._centre) / self.unit - _in_units(y, (self._centre, self.unit))
+
     def is_category(self, j: int) -> bool:
         """For a column of those covariates."""
         return j < len(self.prepared.names) and self.prepared.names[j] in self._ranks

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import cho_factor, cho_solve
 
 from nonparam_breaks._regression.splines import Basis
 from nonparam_breaks._stats.matrices import inverse_cholesky
@@ -42,6 +43,7 @@ class PenalisedFit:
         self._basis, self._sizes = basis, basis.starts[1:] - basis.starts[:-1]
         self._penalties = np.full(len(self._sizes), _FIRST_PENALTY)
         self.freedom, self.penalty = 0.0, np.zeros(basis.roughness.shape)
+        self._has_bends = bool((self._sizes > 2).any())
         # Each spline could hold the constant. This leaves it to the first, and changes no fit.
         self._constraint = _RIDGE * np.eye(basis.size)
         for start, stop in zip(basis.starts[1:-1], basis.starts[2:], strict=True):
@@ -51,6 +53,8 @@ class PenalisedFit:
         """The coefficients. The `last` fit on a basis skips the update for a next one."""
         row_weight = equations.gram.trace() / equations.rows / len(self._sizes) + 1e-100
         constrained = equations.gram + row_weight * self._constraint
+        if not self._has_bends:  # As in a wide table, whose splines are lines with no penalty.
+            return self._solve_lines(equations, constrained)
         for remaining in reversed(range(_UPDATES)):
             weights = row_weight * self._penalties.repeat(self._sizes)
             self.penalty = weights[:, None] * self._basis.roughness
@@ -62,6 +66,11 @@ class PenalisedFit:
             coefficients = inverse @ equations.cross
             self._update(equations, inverse, coefficients, row_weight)
         return coefficients
+
+    def _solve_lines(self, equations: NormalEquations, normal: Array) -> Array:
+        """Return the coefficients with one factorisation. The freedom is that of the lines."""
+        self.freedom = float(min(len(self._sizes) + 1, equations.rows))
+        return cho_solve(cho_factor(normal, check_finite=False), equations.cross)
 
     def _update(
         self, equations: NormalEquations, inverse: Array, coefficients: Array, row_weight: float

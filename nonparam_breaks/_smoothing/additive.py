@@ -123,7 +123,7 @@ def fit_additive(
             effect = np.abs(slopes) * design.std(axis=0)
             for term, values in chosen.items():
                 effect[[columns.index(j) for j in term.columns]] += term.at_rows(values).std()
-            leading = sorted(columns[i] for i in np.argsort(-effect)[:_MAX_INTERACTING_COLUMNS])
+            leading = [columns[i] for i in sorted(np.argsort(-effect)[:_MAX_INTERACTING_COLUMNS])]
             known = {term.columns for term in [*chosen, *waiting] if term.cost > _PRODUCT_KNOTS**2}
             pairs = _interacting_pairs(tamed(residual), {j: quarters(j) for j in leading})
             if sweep == 0:  # Plain products go first, or curves would bend to stand in for them.

@@ -230,15 +230,11 @@ def _keeps_sign(ordered: Array) -> bool:
 def _fit_size(
     size: Array, smoothers: dict[int, KernelSmoother]
 ) -> tuple[float, list[KernelTerm], Array]:
-    """Model positive values as a scale times one Nadaraya-Watson factor a column.
-
-    The columns enter by how much each explains alone, so that their order does not matter.
-    """
+    """Model positive values as a scale times one Nadaraya-Watson factor a column."""
     scale, factors = float(size.mean()), []
     fitted = np.full(len(size), scale)
-    explained = {j: each.at_rows(each.local_constant(size)).var() for j, each in smoothers.items()}
-    for column in sorted(explained, key=lambda j: -explained[j]):
-        smoother, ratio = smoothers[column], size / fitted
+    for column, smoother in smoothers.items():
+        ratio = size / fitted
         curve = smoother.local_constant(ratio)
         factor = np.maximum(smoother.at_rows(curve), curve.min())
         if len(smoothers) == 1 or beats_chance(

@@ -51,7 +51,8 @@ def fit_unbiased(
     pieces = [_mean(*part, smoothing) for part in parts] if len(steps) else [mean]
     smoothers = mean.smoothers
     if window_rows(len(y), smoothing) < MIN_WINDOW_ROWS:
-        smoothers = smoothers_of(x, smoothing, MIN_WINDOW_ROWS)
+        wider = smoothers_of(x, smoothing, MIN_WINDOW_ROWS)
+        smoothers = {j: wider[j] for j in smoothers}
     scale, factors, _ = fit_deviation(np.concatenate([each.noise for each in pieces]), smoothers)
     freedom = max(sum(each.freedom for each in pieces), _LEAST_FREEDOM)
     return KernelCurves(mean.level, mean.terms, scale * (len(y) / freedom) ** 0.5, factors)
@@ -60,6 +61,10 @@ def fit_unbiased(
 def _mean(x: Array, y: Array, smoothing: Smoothing) -> _Mean:
     rows = max(window_rows(len(y), smoothing), _BACKFIT_WINDOW_ROWS if x.shape[1] > 1 else 0)
     smoothers, y = smoothers_of(x, smoothing, rows), cap_gross_outliers(y)
+    if len(smoothers) > 1:
+        # Columns are fitted in turn. The strongest go first, so that their order does not matter.
+        explained = {j: each.at_rows(each.local_constant(y)).var() for j, each in smoothers.items()}
+        smoothers = dict(sorted(smoothers.items(), key=lambda item: -explained[item[0]]))
     level, terms, centre = fit_mean(x, y, smoothers)
     noise = without_bias(x, y - centre, orders_of(smoothers))
     return _Mean(level, terms, noise, _freedom(len(y), terms, smoothers), smoothers)
