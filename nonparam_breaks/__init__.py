@@ -19,7 +19,7 @@ from nonparam_breaks._split_tests import (
     variance_difference,
 )
 
-__version__ = "0.4.1"
+__version__ = "0.5.0"
 
 __all__ = [
     "Band",

@@ -115,7 +115,8 @@ default="epanechnikov"
         A row a break: ``position``; ``time``, its index label; ``moment``; ``pvalue``;
         ``ci_low`` and ``ci_high``, a 95% interval for the position; and, in units of y,
         ``magnitude``, the root mean square change of the curves that changed, with
-        ``mean_change`` and ``sd_change``, the average of after less before. ``duration`` is the
+        ``mean_change`` and ``sd_change``, after less before, net of trend and cycles
+        (with ``method="cpfind"``, between the whole segments). ``duration`` is the
         rows that the change took, 1 for a step; ``position`` is then their middle. ``jump`` is
         the change of the mean at the break itself, net of any trend or wander, and ``jump_se`` its
         standard error. ``known`` marks the `known_breaks`. ``along`` is the covariate with the

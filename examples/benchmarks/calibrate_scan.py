@@ -1,7 +1,7 @@
 """Simulate the null quantiles of the scan's log Bayes factors, and write the package's table.
 
 The table is exactly what this script writes, from fixed seeds. Run it after any change to the
-scores, the noise models or the scan. It takes about twenty minutes on two cores.
+scores, the noise models or the scan. It takes about an hour on two cores.
 
 Each quantile is the largest over a few scenarios. A scenario is one kind of noise, under a group of
 designs that are taken in turn. Breaks are also tested under faint wander, which is the hardest
