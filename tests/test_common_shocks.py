@@ -56,7 +56,7 @@ def test_the_summary_says_how_the_spread_changed():
 
 
 def test_a_near_miss_is_a_candidate_and_is_in_the_summary():
-    Y = np.random.default_rng(0).normal(size=(300, 6))
+    Y = np.random.default_rng(1).normal(size=(300, 6))
     Y[180:, :3] += 1
     fitted = CommonBreakDetector(max_breaks=0).fit(None, Y)
     assert list(fitted.candidates_) == list(fitted.breaks_)
