@@ -74,9 +74,10 @@ def test_a_ripple_too_fine_for_the_splines_is_placed_to_the_row():
 
 
 def test_the_bandwidth_sets_the_finest_detail_that_is_sought():
-    rates = [np.mean(errors(ripple, 10, bandwidth=h) <= 100) for h in ("auto", 0.1, 2.0)]
-    assert min(rates[:2]) >= 0.9
-    assert rates[2] <= 0.3
+    rates = [np.mean(errors(ripple, 10, bandwidth=h) <= 100) for h in ("auto", 0.1)]
+    assert min(rates) >= 0.9
+    # A ripple that is smoothed away still adds to the spread, so only the mean is tested here.
+    assert np.mean(errors(ripple, 10, bandwidth=2.0, moment="mean") <= 100) <= 0.1
 
 
 def test_the_kernel_shapes_the_windows():

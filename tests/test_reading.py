@@ -64,7 +64,7 @@ def test_the_onset_and_the_turn_of_a_trend_are_dated_among_omitted_rows():
     days, t = pd.date_range("2020", periods=900), np.arange(900)
     y = np.interp(t, [300, 600, 900], [0, 9, 3]) + np.random.default_rng(0).normal(size=900)
     y[:50] = np.nan
-    table = fit(None, pd.Series(1000 * y, days), nan_policy="omit").gradual_changes_
+    table = fit(None, pd.Series(1000 * y, days), nan_policy="omit", moment="mean").gradual_changes_
     np.testing.assert_allclose(table[["start", "stop"]], [[300, 600], [600, 900]], atol=20)
     np.testing.assert_allclose(table["change"], [9000, -6000], rtol=0.1)
     assert list(table["start_time"]) == list(days[table["start"]])

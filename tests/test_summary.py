@@ -144,7 +144,7 @@ def test_with_no_break_it_gives_the_best_candidate_and_what_to_try():
 @pytest.mark.parametrize("rho", [0, 0.8])
 def test_a_step_of_the_size_that_it_could_have_found_is_usually_found_and_half_of_it_not(rho):
     said = " ".join(map(words, fits(lambda rng: (None, ar(rng, rho, 600)), 9)))
-    step = np.mean([float(size) for size in re.findall(r"lasting step of about (\S+)", said)])
+    step = np.median([float(size) for size in re.findall(r"lasting step of about (\S+)", said)])
 
     def rate(size):
         return alarm_rate(lambda rng: (None, ar(rng, rho, 600) + size * after(300, 600)), 30)
