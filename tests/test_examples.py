@@ -154,8 +154,10 @@ def test_the_page_on_several_responses_finds_both_events():
 
 
 def test_the_page_on_regressions_reads_two_regimes():
-    earlier, later = run_pages("docs/regression.md")["detector"].slopes_["slope"]
-    assert earlier > 0.3 > later
+    detector = run_pages("docs/regression.md")["detector"]
+    earlier, later = detector.slopes_["slope"]
+    assert earlier < later < -4
+    assert detector.breaks_["moment"].tolist() == ["variance"]
 
 
 def test_the_effects_page_finds_the_fall():
