@@ -85,5 +85,5 @@ def prepare(
         else x[:, :fitted]
     )
     names += [f"lag {lag}" for lag in lags]
-    series = Series(y, hats, axes(x, coded, detail), fitted)
+    series = Series(y, hats, axes(x, coded, detail), fitted, fitted - 1 if derived.cycles else None)
     return Prepared(series, curves, rows, unseen, names, derived, year)

@@ -226,20 +226,23 @@ class _Views:
         fitted = terms.coefficients_of(series.basis, curves.centre)
         mixed = mixed_model(terms, series.basis, tamed, fitted, 1 / left.unit, jumps[0].edges)
         mixed.values[:] += jumps[0].values - block_means(tamed, jumps[0].edges)  # Any end slopes.
-        return views + self._mixed_views(mixed, lines.drift, jumps[0]) + plain[1:]
+        # The other slopes are left to the shapes, whose test allows for covariates that interact,
+        # and for a slope that wanders, as a cycle's does when it grows with the series.
+        changing = [
+            k
+            for k, (line, drift) in enumerate(zip(lines.terms, lines.drift, strict=True))
+            if line.column != series.cycle
+            and (self._n <= _FEW_ROWS_FOR_SHAPES or drift > _HIDING_DRIFT)
+        ]
+        return views + self._mixed_views(mixed, changing, jumps[0]) + plain[1:]
 
-    def _mixed_views(self, mixed: MixedModel, drift: Array, plain: StepModel) -> list[View]:
+    def _mixed_views(self, mixed: MixedModel, changing: list[int], plain: StepModel) -> list[View]:
         """Return the views of a step and of new slopes, in place of the `plain` residuals' view."""
         prior = plain.prior._replace(least=0.0, change_odds_under_wander=_MIXED_ODDS_UNDER_WANDER)
         level = level_model(mixed, plain.values, plain.edges, prior)
         views = [View(_MIXED_STEP_ODDS, level)]
         weights = block_means(1 / self._left.unit, plain.edges)
-        # In a long interval, the other lines are left to the shapes, whose test stays valid if the
-        # covariates interact.
-        count = (
-            len(drift) if self._n <= _FEW_ROWS_FOR_SHAPES else int((drift > _HIDING_DRIFT).sum())
-        )
-        if slopes := slope_model(mixed, count, level, weights, self._margin(plain.n)):
+        if slopes := slope_model(mixed, changing, level, weights, self._margin(plain.n)):
             views.append(View(_MIXED_SLOPES_ODDS, slopes))
         return views
 

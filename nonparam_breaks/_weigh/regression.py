@@ -38,15 +38,15 @@ def level_model(mixed: MixedModel, residuals: Array, edges: Array, prior: Prior)
 
 
 def slope_model(
-    mixed: MixedModel, count: int, level: StepModel, weights: Array, margin: int
+    mixed: MixedModel, changing: list[int], level: StepModel, weights: Array, margin: int
 ) -> SlopeModel | None:
-    """Return the model of a change in the first `count` slopes, or None if there can be none.
+    """Return the model of new slopes on the `changing` lines, or None if there can be none.
 
     `weights` are those by which the values were multiplied.
     """
-    count = min(count, _MAX_SLOPES, level.n // 4 - _SPARE_ROWS)
+    count = min(len(changing), _MAX_SLOPES, level.n // 4 - _SPARE_ROWS)
     if count < 1:
         return None
-    lines = (mixed.table[:count] / weights).clip(-_FARTHEST, _FARTHEST)
+    lines = (mixed.table[changing[:count]] / weights).clip(-_FARTHEST, _FARTHEST)
     margin = max(margin, count + 1 + _SPARE_ROWS)
     return SlopeModel(level, np.vstack([np.ones(level.n), lines]) * weights, margin)

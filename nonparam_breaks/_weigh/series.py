@@ -18,13 +18,14 @@ from nonparam_breaks._weigh.given_x import GivenX
 class Series(NamedTuple):
     """y, the `basis` of its curves, and the `axes` along which their shapes may change.
 
-    The first `fitted` axes are the first columns of the basis.
+    The first `fitted` axes are the first columns of the basis. One of those may be a `cycle`.
     """
 
     y: Array
     basis: Basis
     axes: Axes
     fitted: int = 0
+    cycle: int | None = None
 
     @property
     def categories(self) -> list[int]:
@@ -35,7 +36,7 @@ class Series(NamedTuple):
         return self.take(slice(start, stop))
 
     def take(self, rows: slice | Array) -> Series:
-        return Series(self.y[rows], self.basis.at(rows), self.axes.at(rows), self.fitted)
+        return self._replace(y=self.y[rows], basis=self.basis.at(rows), axes=self.axes.at(rows))
 
     def terms(self, coefficients: Array, given_x: GivenX) -> list[Array]:
         """By axis, the value in each cell of its own part of a curve, less that part's mean."""
