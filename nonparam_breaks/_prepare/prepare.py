@@ -39,8 +39,9 @@ class Prepared(NamedTuple):
 
     def over(self, x: Array, y: Array, clock: Clock) -> Series:
         """Other rows, with the same basis and axes. Those must include no lag."""
-        x, (_, basis, axes, fitted) = self.covariates(x, clock), self.series
-        return Series(y - year_at(self.year, clock.days), basis.over(x), axes.over(x), fitted)
+        x, own = self.covariates(x, clock), self.series
+        y = y - year_at(self.year, clock.days)
+        return own._replace(y=y, basis=own.basis.over(x), axes=own.axes.over(x))
 
 
 def prepare(
