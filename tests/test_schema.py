@@ -23,7 +23,7 @@ from nonparam_breaks._persistence import schema
 from nonparam_breaks._persistence.codecs import Codec, Keyed, Record
 
 SET_BY_OTHERS = {"_format_version", "_state", "_is_fitted", "_tags_dynamic", "_config_dynamic"}
-SET_BY_OTHERS |= {"_Y"}  # In older versions of sktime.
+SET_BY_OTHERS |= {"_X", "_Y"}  # In older versions of sktime.
 
 
 def layout():
