@@ -48,9 +48,9 @@ def effect_in(
     rows = rows[~sentinels(rows[:, Y])]
     baseline, later = (rows[slice(*rows[:, POSITION].searchsorted(span))] for span in periods[:2])
     ahead = _rows_between(baseline, later)
-    *tables, coded = _with_supported_covariates(baseline, later, list(sample.categories))
-    fitted = FittedRows(tables[0], coded, dependence)
-    found = counterfactual(fitted, tables[0], tables[1], ahead, dependence)
+    past, future, coded = _with_supported_covariates(baseline, later, list(sample.categories))
+    fitted = FittedRows(past, coded, dependence)
+    found = counterfactual(fitted, past, future, ahead, dependence)
     total, at = found.totals[-1], later[:, POSITION].astype(np.intp) - start
     expected, margin, differences = np.full((3, stop - start), np.nan)
     differences[at], expected[at] = found.differences, later[:, Y] - found.differences

@@ -111,10 +111,8 @@ def _detector_to_format_5(state: State) -> State:
     slopes = _empty_table(segment=int, covariate=object, slope=float, slope_se=float)
     log_pvalue = _logarithm(state["pvalue"])
     answers = {"slopes": slopes, **state["answers"]}
-    added = dict.fromkeys(["mean_column", "size_details", "dependence"]) | {
-        "log_pvalue": log_pvalue
-    }
-    return {**added, **state, "answers": answers}
+    added = dict.fromkeys(["mean_column", "size_details", "dependence"])
+    return {**added, "log_pvalue": log_pvalue, **state, "answers": answers}
 
 
 def _monitor_to_format_4(state: State) -> State:

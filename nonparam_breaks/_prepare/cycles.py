@@ -23,6 +23,7 @@ from nonparam_breaks._weigh.step_model import Prior, StepModel
 
 _YEAR_DAYS = 365.2425  # The mean Gregorian year.
 _SHORTEST_MONTH = 28  # Days. Rows that are closer get harmonics of the year, and others its months.
+_MAX_MONTHLY_SPACING = 32  # Days: just over the longest month.
 _MAX_SPACING_FOR_WEEKS = 3.5  # Days: a week needs more than two rows.
 _MAX_SPACING_FOR_YEARS = 200  # Days: half-yearly rows still show a year.
 _MAX_SLOTS_PER_DAY = 96  # Quarter hours.
@@ -145,7 +146,8 @@ def seasons(
     """
     n, days = len(residual), clock.days
     none = np.zeros((_HARMONICS, 2))
-    if days is None or not 0 < _spacing(days) < (_SHORTEST_MONTH if has_cycle else 32):
+    widest = _SHORTEST_MONTH if has_cycle else _MAX_MONTHLY_SPACING
+    if days is None or not 0 < _spacing(days) < widest:
         return none
     if np.minimum(np.diff(days), _MAX_GAP_DAYS).sum() < _MIN_SEASON_DAYS:
         return none

@@ -28,8 +28,10 @@ _MAX_SAMPLED_ROWS = 10_000  # From which the usual change is taken, to bound the
 def unseen_movement(residual: Array, clock: Clock) -> Array:
     """What to subtract, so that the jump across a gap is no rarer than it was in real time."""
     n = len(residual)
-    times = clock.days if clock.elapsed is None else clock.elapsed
-    spacing = np.diff(clock.rows if clock.days is None or times is None else times)
+    if clock.days is None:
+        spacing = np.diff(clock.rows)
+    else:
+        spacing = np.diff(clock.days if clock.elapsed is None else clock.elapsed)
     if n < _MIN_WINDOWS or not (spacing > 0).any():
         return np.zeros(n)
     missing = np.append(0, np.rint(spacing / np.median(spacing[spacing > 0])) - 1)

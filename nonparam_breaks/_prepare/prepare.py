@@ -72,9 +72,8 @@ def prepare(
     year = np.zeros(0)
     if dependence != "none":
         centre = curves.at(hats)[0]
-        known = year_at(
-            year := seasons(y - centre, clock, centre, x, bool(derived.cycles)), clock.days
-        )
+        year = seasons(y - centre, clock, centre, x, bool(derived.cycles))
+        known = year_at(year, clock.days)
         if not as_given:
             known = known + (unseen := unseen_movement(y - centre - known, clock))
         if np.any(known):
